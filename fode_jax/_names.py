@@ -1,0 +1,42 @@
+"""Users' names in messages and files. Imports nothing heavy."""
+
+import difflib
+from collections.abc import Iterable
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
+    """A message that quotes a misspelt name and suggests the nearest one."""
+    options = list(known)
+    name = str(name)[:80]
+    by_lower = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(options[:20]) + (", ..." if len(options) > 20 else "")
+    return f"Unknown {kind} {name!r}.{hint} Known: {listed or 'none'}."
+
+
+def require_known(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
+    """Raise for the first of `names` that is not known."""
+    options = list(known)
+    for name in names:
+        if name not in options:
+            raise ValueError(unknown_name(kind, name, options))
+
+
+def as_cell(text: str) -> str:
+    """`text` for a CSV cell, with the apostrophe that keeps a spreadsheet from running it."""
+    return f"'{text}" if text.lstrip("' ").startswith(_FORMULA_STARTS) else text
+
+
+def from_cell(text: str) -> str:
+    """The inverse of `as_cell`."""
+    guarded = text.startswith("'") and text.lstrip("' ").startswith(_FORMULA_STARTS)
+    return text[1:] if guarded else text
+
+
+def as_label(text: object) -> str:
+    """`text` for a figure, where dollars would start mathematics and `_` hide a legend entry."""
+    label = str(text).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label

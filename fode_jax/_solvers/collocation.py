@@ -1,0 +1,124 @@
+"""The default method: adaptive or frozen collocation, read off at the output times."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._checks import is_concrete
+from .adaptive import Outcome, choose_steps
+from .equation import Equation
+from .exponentials import Tables
+from .fusion import fused
+from .kernel_memory import replay_with_kernel
+from .memory import Resolution
+from .replay import Grid, replay
+from .solution import Mesh, Status
+from .step import interpolate
+
+# Longer meshes compute their tables on the way, so that memory does not grow with the horizon.
+_MOST_TABULATED_STEPS = 512
+
+
+@dataclasses.dataclass(frozen=True)
+class Collocation:
+    """Implicit collocation at right Radau nodes, with step control.
+
+    `stages` is the number of nodes in a step, and the least order of convergence between the
+    nodes; by default it follows the tolerance. `smallest_step`, a fraction of the whole interval,
+    sets how many exponentials carry the memory.
+    """
+
+    stages: int | None = None
+    smallest_step: float | None = None
+    name: ClassVar[str] = "collocation"
+
+    def __post_init__(self) -> None:
+        if self.stages is not None and self.stages not in range(3, 11):
+            raise ValueError(f"stages must be a whole number from 3 to 10, not {self.stages!r}.")
+        if self.smallest_step is not None and not 1e-200 <= self.smallest_step <= 1e-3:
+            raise ValueError(
+                f"smallest_step must lie between 1e-200 and 1e-3, not {self.smallest_step!r}."
+            )
+
+    @property
+    def order(self) -> int | None:
+        """The order of convergence at any time, where the stages are given."""
+        return self.stages
+
+
+def choose_resolution(method: Collocation, rtol: float, ts: Any, t0: Any, dtype: Any) -> Resolution:
+    stages = method.stages or (4 if rtol > 3e-4 else 6 if rtol > 3e-8 else 8)
+    smallest = method.smallest_step
+    if smallest is None:
+        smallest = 1e-20
+        if is_concrete(ts, t0) and ts[-1] > t0:
+            lags = np.asarray(ts, float) - float(t0)
+            wanted = lags[lags > 0][0] / lags[-1] * rtol / 100
+            # In strides of twenty decades, so that new times rarely compile again.
+            smallest = min(smallest, 10.0 ** max(20 * np.floor(np.log10(wanted) / 20), -200))
+    return Resolution(stages, rtol, max(float(smallest), float(jnp.finfo(dtype).tiny) ** 0.7))
+
+
+@functools.lru_cache(maxsize=32)
+def _cached_tables(resolution: Resolution, edges: bytes, dtype: Any) -> Tables:
+    steps = np.diff(np.frombuffer(edges, dtype)).astype(float)
+    tables = resolution.modes.tables(resolution.stages, steps, np)
+    return Tables(*(table.astype(dtype) for table in tables))
+
+
+def frozen_resolution(mesh: Mesh, rtol: float, dtype: Any) -> Resolution:
+    resolution = Resolution(mesh.stages, rtol, mesh.smallest_step)
+    if not is_concrete(mesh.edges) or len(mesh.edges) > _MOST_TABULATED_STEPS:
+        return resolution
+    tables = _cached_tables(resolution, np.asarray(mesh.edges, dtype).tobytes(), dtype)
+    return dataclasses.replace(resolution, tables=tables)
+
+
+def frozen_steps(equation: Equation, grid: Grid, outputs: Array) -> Outcome:
+    """The solution at `outputs` from the steps of `grid`; differentiable."""
+    sweep = (replay if equation.kernel is None else replay_with_kernel)(equation, grid)
+    edges, y0 = grid.edges, equation.y0
+    search = "compare_all" if edges.size * outputs.size <= 8192 else "scan"
+    steps = jnp.maximum(jnp.searchsorted(edges, grid.outputs, method=search) - 1, 0)
+    last_states = jnp.concatenate([y0[None], sweep.states[:-1, -1]])
+
+    def read(n: Array, output: Array) -> Array:
+        place = grid.place(equation, n)
+        fraction = (output - place.start) / place.h
+        return interpolate(equation, last_states[n], sweep.states[n], place.fresh, fraction)
+
+    at_start = grid.outputs <= 0
+    reached = at_start | (steps < sweep.n_good)
+    ys = jnp.where(at_start[:, None], y0[None], jax.vmap(read)(steps, outputs))
+    # A product, so that the gradient of a missing value is NaN too and not zero.
+    ys *= jnp.where(reached, 1, jnp.nan).astype(ys.dtype)[:, None]
+    cut_short = (sweep.code == 0) & ~reached[-1]
+    code = jnp.where(cut_short, Status.MESH_TOO_COARSE.value, sweep.code)
+    return Outcome(ys, edges, grid.n_steps, code, lax.stop_gradient(sweep.error))
+
+
+@eqx.filter_custom_jvp
+def controlled_steps(
+    equation: Equation, outputs: Array, atol: Array, *, resolution: Resolution, max_steps: int
+) -> Outcome:
+    """The solution at `outputs` with step control. Its derivative is that of a replay."""
+    return fused(choose_steps, equation, resolution, outputs, atol, max_steps)
+
+
+@controlled_steps.def_jvp
+def _controlled_steps_jvp(
+    primals: tuple, tangents: tuple, *, resolution: Resolution, max_steps: int
+) -> tuple[Outcome, Outcome]:
+    fixed = lax.stop_gradient(primals)
+    chosen = fused(choose_steps, fixed[0], resolution, *fixed[1:], max_steps)
+    grid = Grid(resolution, chosen.edges, chosen.n_steps, *fixed[1:])
+    ys, d_ys = eqx.filter_jvp(
+        lambda equation, outputs, _: frozen_steps(equation, grid, outputs).ys, primals, tangents
+    )
+    return chosen._replace(ys=ys), Outcome(d_ys, None, None, None, None)  # type: ignore[arg-type]

@@ -1,0 +1,144 @@
+"""The kernel t^(p-1)/Γ(p) on [0, 1] as a sum of exponentials whose rates do not depend on p.
+
+The rates come from the trapezoid rule on  α sinc(α) ∫ exp(αx - t e^x) dx,  α = 1 - p. The
+infinitely many rates below 1 are interpolated onto a few Chebyshev-Lobatto points.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev, legendre, polynomial
+
+from .radau import combine, radau
+
+# Slow rates summed one by one. The rest go by their moments, which are then well conditioned.
+_EXPLICIT_SLOW = 12
+# The closed form of a mode's gain cancels when rate * step is smaller than this.
+_FITTED_BELOW = 8.0
+# The modes come in whole SIMD vectors.
+LANES = 4
+
+
+class Tables(NamedTuple):
+    """How one step reads and feeds each mode: [..., node, mode]."""
+
+    decay: Any  # from the step's start to each node
+    gain: Any  # of the rate at each node, by the step's end
+
+
+@dataclasses.dataclass(frozen=True)
+class Modes:
+    """The rates that give relative error `tolerance` at lags from `smallest_lag` to 1."""
+
+    tolerance: float
+    smallest_lag: float
+
+    @property
+    def spacing(self) -> float:
+        return math.pi**2 / (2 - math.log(self.tolerance))
+
+    @functools.cached_property
+    def _slow(self) -> np.ndarray:
+        count = math.ceil(1 - math.log(self.tolerance) / 3)
+        return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+
+    @functools.cached_property
+    def _log_fast(self) -> np.ndarray:
+        reach = math.log(-math.log(self.tolerance) / self.smallest_lag)
+        count = math.ceil(reach / self.spacing)
+        return self.spacing * np.arange(1, count + -(count + len(self._slow)) % LANES + 1)
+
+    @functools.cached_property
+    def rates(self) -> np.ndarray:
+        return np.r_[self._slow, np.exp(self._log_fast)]
+
+    @functools.cached_property
+    def _onto_slow(self) -> np.ndarray:
+        """Maps the explicit slow weights, then the tail's scaled moments, to the Lobatto rates."""
+        count = len(self._slow)
+        explicit = np.exp(-self.spacing * np.arange(_EXPLICIT_SLOW))
+        tail_powers = np.exp(-self.spacing * _EXPLICIT_SLOW * np.arange(count))
+        rows = []
+        for i, rate in enumerate(self._slow):
+            others = np.delete(self._slow, i)
+            values = np.prod(explicit[:, None] - others, axis=1)
+            moments = polynomial.polyfromroots(others) * tail_powers
+            rows.append(np.r_[values, moments] / np.prod(rate - others))
+        return np.array(rows)
+
+    def weights(self, order: jax.Array) -> jax.Array:
+        """[mode, state]: smooth in the order on (0, 2), through 1."""
+        alpha = (1 - order)[None, :]
+        spacing = self.spacing
+
+        def column(values: np.ndarray) -> jax.Array:
+            return jnp.asarray(values, order.dtype)[:, None]
+
+        sinc = _sinc(alpha)
+        front = spacing * alpha * sinc
+        explicit = front * jnp.exp(alpha * column(-spacing * np.arange(_EXPLICIT_SLOW)))
+        higher = -front / jnp.expm1(-spacing * (alpha + column(np.arange(1, len(self._slow)))))
+        moments = jnp.concatenate([sinc * _over_one_minus_exp(spacing * alpha), higher])
+        tail = moments * jnp.exp(-spacing * _EXPLICIT_SLOW * alpha)
+        slow = combine(self._onto_slow, jnp.concatenate([explicit, tail]))
+        return jnp.concatenate([slow, front * jnp.exp(alpha * column(self._log_fast))])
+
+    def tables(self, stages: int, h: Any, xp: Any = jnp) -> Tables:
+        """Tables for steps of length `h`, computed with NumPy or JAX as `xp` says."""
+        lead = (1,) * h.ndim
+        h = h[..., None, None]
+        x = h * xp.asarray(self.rates, h.dtype).reshape(*lead, 1, -1)
+        decay = xp.exp(-x * xp.asarray(radau(stages).nodes, h.dtype).reshape(*lead, -1, 1))
+
+        def horner(coefficients: np.ndarray, at: Any) -> Any:
+            rows = [xp.asarray(row, h.dtype).reshape(*lead, -1, 1) for row in coefficients[::-1]]
+            return functools.reduce(lambda total, row: total * at + row, rows)
+
+        fitted = _gain_polynomial(stages, self.tolerance / 100)
+        slow = horner(fitted, xp.minimum(x * (2 / _FITTED_BELOW) - 1, 1))
+        inverse = 1 / xp.maximum(x, _FITTED_BELOW)
+        at_end, at_start = (horner(terms, inverse) for terms in _gain_by_parts(stages))
+        fast = inverse * (at_end - decay[..., -1:, :] * at_start)
+        return Tables(decay, h * xp.where(x < _FITTED_BELOW, slow, fast))
+
+
+@functools.cache
+def _gain_polynomial(stages: int, tolerance: float) -> np.ndarray:
+    """∫ exp(-x(1-c)) l_m(c) dc for small x, with l_m a Lagrange polynomial: [power, m]."""
+    c, weights = legendre.leggauss(30)
+    basis = legendre.legvander(c, stages - 1) @ radau(stages).to_legendre * weights[:, None] / 2
+
+    def integral(z: np.ndarray) -> np.ndarray:
+        return np.exp(-np.outer(z + 1, 1 - c) * _FITTED_BELOW / 4) @ basis
+
+    degree = min(math.ceil(5 - math.log(tolerance) / 2), 21)
+    series = chebyshev.chebinterpolate(integral, degree)
+    return np.stack([chebyshev.cheb2poly(column) for column in series.T], axis=1)
+
+
+@functools.cache
+def _gain_by_parts(stages: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same integral in closed form: signed derivatives of l_m at 1 and at 0."""
+    derivatives = [legendre.legder(radau(stages).to_legendre, k, scl=-2) for k in range(stages)]
+    at_end, at_start = ([legendre.legval(x, series) for series in derivatives] for x in (1, -1))
+    return np.array(at_end), np.array(at_start)
+
+
+def _sinc(x: jax.Array) -> jax.Array:
+    """sin(πx)/(πx), with derivatives that do not cancel near 0."""
+    near = jnp.abs(x) < 0.01
+    z = (math.pi * x) ** 2
+    angle = math.pi * jnp.where(near, 1, x)
+    return jnp.where(near, 1 - z / 6 * (1 - z / 20 * (1 - z / 42)), jnp.sin(angle) / angle)
+
+
+def _over_one_minus_exp(x: jax.Array) -> jax.Array:
+    """x/(1 - e^-x), likewise."""
+    near = jnp.abs(x) < 0.01
+    far = jnp.where(near, 1, x)
+    return jnp.where(near, 1 + x / 2 + x**2 / 12 * (1 - x**2 / 60), -far / jnp.expm1(-far))

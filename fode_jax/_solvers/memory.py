@@ -1,0 +1,120 @@
+"""How the past enters a step, for the integrals of every derivative but a user's kernel."""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .equation import Equation
+from .exponentials import LANES, Modes, Tables
+from .radau import fractional_integral, radau
+
+
+class Step(NamedTuple):
+    local: Array  # [node, node, state]: the states' response to this step's own rates
+    tables: Any
+
+
+class Memory(Protocol):
+    """A history is a pytree, linear in the start and the rates so far."""
+
+    order: Array
+
+    def begin(self, y0: Array) -> Any: ...
+
+    def step(self, edges: Array, n: Array, h: Array) -> Step: ...
+
+    def recall(self, step: Step, history: Any) -> Array:
+        """The states at the step's nodes if its own rates were zero."""
+
+    def record(self, step: Step, history: Any, rates: Array) -> Any: ...
+
+
+class Resolution(eqx.Module):
+    """The static choices of a solve, with the tables of a frozen mesh if they are known."""
+
+    stages: int = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+    smallest_step: float = eqx.field(static=True)
+    tables: Tables | None = None
+
+    @property
+    def modes(self) -> Modes:
+        tolerance = min(max(self.rtol / 10, 1e-14), 1e-4)
+        return Modes(tolerance, self.smallest_step * radau(self.stages).nodes[0])
+
+    @property
+    def iteration_share(self) -> float:
+        """The part of the tolerance left to a step's iteration: small, to keep replays smooth."""
+        return min(1e-4, 1e-8 / self.rtol)
+
+
+class ExponentialMemory:
+    """The history is y0 and the amplitudes [state, mode] of a sum of exponentials."""
+
+    def __init__(self, equation: Equation, resolution: Resolution) -> None:
+        self._resolution = resolution
+        self._direct = equation.direct
+        self._ordinary = equation.order is None
+        dtype = equation.y0.dtype
+        if equation.order is None:
+            self.order = jnp.ones(1, dtype)
+            self._integral = jnp.asarray(radau(resolution.stages).integral, dtype)[:, :, None]
+            self._weights = jnp.ones((1, 1), dtype)
+        else:
+            self.order = equation.order
+            self._integral = fractional_integral(resolution.stages, equation.order)
+            self._weights = resolution.modes.weights(equation.order).T
+
+    def begin(self, y0: Array) -> tuple[Array, Array]:
+        if self._ordinary:
+            # Starting the one mode at y0 keeps a decaying state accurate relative to itself.
+            return jnp.zeros_like(y0), y0[:, None]
+        return y0, jnp.zeros((y0.shape[0], self._weights.shape[1]), y0.dtype)
+
+    def step(self, edges: Array, n: Array, h: Array) -> Step:
+        stages = self._resolution.stages
+        if self._ordinary:
+            local = h * self._integral
+            tables = Tables(jnp.ones((stages, 1), h.dtype), local[-1])
+        else:
+            local = jnp.exp(self.order * jnp.log(h))[None, None] * self._integral
+            tables = self._tables(n, h)
+        if self._direct is not None:
+            local = local + jnp.eye(stages, dtype=h.dtype)[:, :, None] * self._direct[None, None]
+        return Step(local, tables)
+
+    def _tables(self, n: Array, h: Array) -> Tables:
+        stages, known = self._resolution.stages, self._resolution.tables
+        if known is not None:
+            return jax.tree.map(lambda table: row(table, n), known)
+        return self._resolution.modes.tables(stages, h)
+
+    def recall(self, step: Step, history: Any, adjoint: bool = False) -> Array:
+        base, amplitudes = history
+        read = step.tables.gain if adjoint else step.tables.decay
+        return base[None] + _sum_modes(read[:, None, :] * amplitudes[None])
+
+    def record(self, step: Step, history: Any, rates: Array, adjoint: bool = False) -> Any:
+        base, amplitudes = history
+        write = step.tables.decay if adjoint else step.tables.gain
+        added = sum(rates[i][:, None] * write[i][None, :] for i in range(rates.shape[0]))
+        return base, step.tables.decay[-1:] * amplitudes + self._weights * added
+
+
+def _sum_modes(terms: Array) -> Array:
+    """Sum the last axis lane by lane; XLA would add the terms one after another."""
+    if terms.shape[-1] > LANES:
+        terms = functools.reduce(jnp.add, jnp.split(terms, terms.shape[-1] // LANES, axis=-1))
+    return jnp.sum(terms, axis=-1)
+
+
+def row(rows: Array, n: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(rows, n, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(rows: Array, n: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, value, n, 0, allow_negative_indices=False)

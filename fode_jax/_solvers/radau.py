@@ -1,0 +1,74 @@
+"""Constants of collocation at right Radau nodes on (0, 1]."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from numpy.polynomial import legendre
+
+
+class Radau(NamedTuple):
+    nodes: np.ndarray
+    to_legendre: np.ndarray  # values at the nodes -> shifted Legendre coefficients
+    to_legendre_with_start: np.ndarray  # the same from values at 0 and the nodes
+    to_start: np.ndarray  # values at the nodes -> their polynomial at 0
+    integral: np.ndarray  # values at the nodes -> their ordinary integral up to each node
+
+
+@functools.cache
+def radau(stages: int) -> Radau:
+    difference = np.zeros(stages + 1)
+    difference[-2:] = -1, 1
+    x = np.sort(legendre.legroots(difference).real)
+    x -= legendre.legval(x, difference) / legendre.legval(x, legendre.legder(difference))
+    x[-1] = 1.0
+    to_legendre = np.linalg.inv(legendre.legvander(x, stages - 1))
+    return Radau(
+        nodes=(x + 1) / 2,
+        to_legendre=to_legendre,
+        to_legendre_with_start=np.linalg.inv(legendre.legvander(np.r_[-1.0, x], stages)),
+        to_start=legendre.legvander(-1.0, stages - 1)[0] @ to_legendre,
+        integral=legendre.legval(x, legendre.legint(to_legendre, lbnd=-1)).T / 2,
+    )
+
+
+def combine(weights: Any, values: jax.Array) -> jax.Array:
+    """Sum over the last axis of `weights` and the rows of `values`, for every state.
+
+    Written as a broadcast because XLA fuses that, whereas a small matmul becomes a library call.
+    """
+    weights = jnp.asarray(weights, values.dtype)[..., None]
+    return jnp.sum(weights * jax.lax.expand_dims(values, range(weights.ndim - 2)), axis=-2)
+
+
+def lagrange_basis(points: np.ndarray, x: jax.Array) -> jax.Array:
+    """The Lagrange polynomials of `points` at `x`, along a new last axis."""
+    gaps = points[:, None] - points[None, :] + np.eye(len(points))
+    shape = (1,) * x.ndim + (-1,)
+    basis = jnp.asarray(1 / gaps.prod(axis=1), x.dtype).reshape(shape)
+    for k, point in enumerate(points):
+        own = (np.arange(len(points)) == k).reshape(shape)
+        basis = basis * jnp.where(own, 1, x[..., None] - float(point))
+    return basis
+
+
+def fractional_integral(stages: int, order: jax.Array) -> jax.Array:
+    """[i, m, state]: the integral of `order` of node m's Lagrange polynomial, at node i."""
+    rule = radau(stages)
+    p = order[None, :]
+    nodes = jnp.asarray(rule.nodes, order.dtype)[:, None]
+    x = 2 * nodes - 1
+    # Jacobi polynomials P_k^(-p, p), times k!/Γ(k+p+1).
+    polynomials = [jnp.ones_like(x * p), x - p]
+    factors = [jnp.exp(p * jnp.log(nodes) - gammaln(p + 1))]
+    for k in range(1, stages):
+        factors.append(factors[-1] * k / (k + p))
+    for k in range(2, stages):
+        older = ((k - 1) ** 2 - p**2) / (k - 1) * polynomials[-2]
+        polynomials.append(((2 * k - 1) * x * polynomials[-1] - older) / k)
+    of_legendre = jnp.stack([f * poly for f, poly in zip(factors, polynomials, strict=True)], 1)
+    to_legendre = jnp.asarray(rule.to_legendre, order.dtype)
+    return jnp.sum(of_legendre[:, :, None, :] * to_legendre[None, :, :, None], axis=1)

@@ -1,0 +1,208 @@
+"""The one entry point."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._checks import is_concrete
+from .._derivatives import Derivative, GeneralizedCaputo
+from .collocation import (
+    Collocation,
+    choose_resolution,
+    controlled_steps,
+    frozen_resolution,
+    frozen_steps,
+)
+from .forms import to_equation
+from .inputs import absolute_tolerance, make_problem, relative_tolerance, validity
+from .memory import Resolution
+from .problem import Problem
+from .replay import Grid
+from .schemes import Scheme, breaks_on_grid, count_steps, run_scheme
+from .solution import Mesh, Solution, SolveError, Status
+
+_DEFAULT_MAX_STEPS = 4096
+# A user's kernel sums the whole past at every step.
+_KERNEL_DEFAULT_MAX_STEPS = 256
+_KERNEL_MOST_STEPS = 4096
+# A replay this far outside its tolerance draws a warning.
+_STALE_MESH = 1000
+
+
+def solve(
+    f: Callable[[Any, Any, Any], Any],
+    derivative: Derivative,
+    y0: Any,
+    ts: Any,
+    args: Any = None,
+    *,
+    rtol: float | None = None,
+    atol: Any = None,
+    t0: Any = None,
+    slope: Any = None,
+    breaks: Any = None,
+    method: Collocation | Scheme | None = None,
+    mesh: Mesh | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> Solution:
+    """Solve D y = f(t, y, args) from y(t0) = y0, and return y at the sorted times `ts`.
+
+    Args:
+        f: The right-hand side. It returns a pytree shaped like `y0`.
+        derivative: D, such as `Caputo(0.9)`.
+        y0: Any pytree of real arrays. A list of numbers counts as a vector.
+        ts: Output times. They need not be evenly spaced or distinct.
+        args: Passed on to `f`.
+        rtol: Relative tolerance: 1e-6 by default, 1e-4 in float32.
+        atol: Absolute tolerance, one or one for each state: by default rtol * |y0| / 1000.
+        t0: Where memory starts: `ts[0]` by default.
+        slope: y'(t0), for states with a Caputo order above 1: 0 by default.
+        breaks: Times at which `f` jumps or has a kink. Steps land on them.
+        method: `Collocation()` by default, or a fixed-step scheme.
+        mesh: `sol.mesh` of an earlier solve, to take its steps without controlling them.
+        max_steps: 4096 by default; 256 for `GeneralizedCaputo`.
+        throw: Raise if the solve fails. If false, `sol.ok` is false and the states are NaN
+            from the failure on.
+    """
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be the `.mesh` of an earlier solution, not {type(mesh)}.")
+    if mesh is not None and breaks is None:
+        breaks = mesh.breaks
+    problem = make_problem(f, derivative, y0, ts, args, t0, slope, breaks)
+    valid = validity(problem)
+    if isinstance(method, Scheme):
+        if any(option is not None for option in (rtol, atol, mesh, max_steps)):
+            raise ValueError(
+                f"{type(method).__name__} has a fixed step and no error control. "
+                "Leave out rtol, atol, mesh and max_steps, or leave out method."
+            )
+        solution = _by_scheme(problem, valid, method, count_steps(method, problem))
+    elif not isinstance(method, Collocation | None):
+        raise TypeError(
+            f"method must be fj.Collocation() or a scheme such as "
+            f"fj.PredictorCorrector(step=0.01), not {method!r}."
+        )
+    elif mesh is None:
+        rtol = relative_tolerance(rtol, problem.y0.dtype)
+        resolution = choose_resolution(
+            method or Collocation(), rtol, problem.ts, problem.t0, problem.y0.dtype
+        )
+        atol = absolute_tolerance(atol, rtol, problem)
+        solution = _controlled(problem, valid, resolution, atol, _step_limit(max_steps, derivative))
+        if solution.mesh is not None and is_concrete(solution.mesh.edges):
+            solution = eqx.tree_at(lambda s: s.mesh, solution, solution.mesh.trimmed())
+    else:
+        solution = _on_mesh(problem, valid, mesh.trimmed(), method, rtol, atol)
+    return _raise_on_failure(solution) if throw else solution
+
+
+def _step_limit(max_steps: Any, derivative: Derivative) -> int:
+    with_kernel = isinstance(derivative, GeneralizedCaputo)
+    if max_steps is None:
+        return _KERNEL_DEFAULT_MAX_STEPS if with_kernel else _DEFAULT_MAX_STEPS
+    if not isinstance(max_steps, int | np.integer) or max_steps < 1:
+        raise ValueError(f"max_steps must be a positive Python integer, not {max_steps!r}.")
+    if with_kernel and max_steps > _KERNEL_MOST_STEPS:
+        raise ValueError(
+            f"GeneralizedCaputo has a quadratic cost, and max_steps is limited to "
+            f"{_KERNEL_MOST_STEPS}. Loosen rtol or shorten the horizon."
+        )
+    return int(max_steps)
+
+
+def _on_mesh(
+    problem: Problem, valid: Any, mesh: Mesh, method: Collocation | None, rtol: Any, atol: Any
+) -> Solution:
+    if np.ndim(mesh.edges) != 1 or mesh.atol.shape != problem.y0.shape:
+        raise ValueError(
+            "This mesh belongs to a batch, or to a problem with another number of states. "
+            "Take the mesh from one solve of this problem."
+        )
+    if method is not None and method.stages not in (None, mesh.stages):
+        raise ValueError(f"This mesh was chosen for {mesh.stages} stages. Leave method= out.")
+    dtype = problem.y0.dtype
+    rtol = relative_tolerance(mesh.rtol if rtol is None else rtol, dtype)
+    atol = absolute_tolerance(mesh.atol if atol is None else atol, rtol, problem)
+    solution = _frozen(problem, valid, frozen_resolution(mesh, rtol, dtype), atol, mesh)
+    if is_concrete(solution.error_estimate, solution.ok):
+        if solution.status == Status.INVALID_INPUT:
+            raise ValueError(
+                "The breaks do not fall on this mesh. Use the breaks, t0 and last time of the "
+                "solve that made it, or leave mesh= out."
+            )
+        if solution.ok and solution.error_estimate > _STALE_MESH:
+            warnings.warn(
+                f"On this frozen mesh the estimated error is {solution.error_estimate:.0f} times "
+                "the tolerance. Solve again without mesh= to choose new steps.",
+                stacklevel=3,
+            )
+    return solution
+
+
+def _finish(
+    problem: Problem, valid: Any, ys: Array, code: Array, error: Array, mesh: Mesh | None
+) -> Solution:
+    ys = ys * jnp.where(valid, 1, jnp.nan).astype(ys.dtype)
+    code = jnp.where(valid, code, Status.INVALID_INPUT.value)
+    return Solution(problem.ts, problem.layout.unflatten(ys), mesh, error, code)
+
+
+@eqx.filter_jit
+def _controlled(
+    problem: Problem, valid: Any, resolution: Resolution, atol: Array, max_steps: int
+) -> Solution:
+    equation, outputs = to_equation(problem)
+    # With no outputs after t0 an invalid problem takes no steps.
+    outputs = jnp.where(valid, outputs, 0)
+    out = controlled_steps(equation, outputs, atol, resolution=resolution, max_steps=max_steps)
+    mesh = Mesh(
+        out.edges,
+        out.n_steps,
+        *lax.stop_gradient((problem.breaks, atol)),
+        resolution.rtol,
+        resolution.stages,
+        resolution.smallest_step,
+    )
+    return _finish(problem, valid, out.ys, out.code, out.error, mesh)
+
+
+@eqx.filter_jit
+def _frozen(
+    problem: Problem, valid: Any, resolution: Resolution, atol: Array, mesh: Mesh
+) -> Solution:
+    equation, outputs = to_equation(problem)
+    edges = lax.stop_gradient(mesh.edges).astype(outputs.dtype)
+    if equation.breaks.size:
+        # Move the breaks onto the edges that they equal but for rounding.
+        nearest = edges[jnp.argmin(jnp.abs(edges[None] - equation.breaks[:, None]), axis=1)]
+        on_mesh = jnp.abs(nearest - equation.breaks) <= 4 * jnp.finfo(edges.dtype).eps
+        valid &= jnp.all(on_mesh)
+        equation = eqx.tree_at(lambda e: e.breaks, equation, nearest)
+    grid = Grid(resolution, edges, mesh.n_steps, *lax.stop_gradient((outputs, atol)))
+    out = frozen_steps(equation, grid, outputs)
+    return _finish(problem, valid, out.ys, out.code, out.error, mesh)
+
+
+@eqx.filter_jit
+def _by_scheme(problem: Problem, valid: Any, scheme: Scheme, count: int) -> Solution:
+    ys, code = run_scheme(scheme, problem, count)
+    valid &= jnp.all(breaks_on_grid(scheme, problem, count))
+    return _finish(problem, valid, ys, code, jnp.full((), jnp.nan, ys.dtype), None)
+
+
+def _raise_on_failure(solution: Solution) -> Solution:
+    hint = " To get NaN and sol.ok = False instead, pass throw=False."
+    status = solution.status
+    if isinstance(status, Status):
+        if status != Status.OK:
+            raise SolveError(f"The solve failed with {status.message}{hint}", status)
+        return solution
+    messages = [f"The solve failed with {status.message}{hint}" for status in Status]
+    ys = eqx.branched_error_if(solution.ys, ~solution.ok, status, messages)
+    return eqx.tree_at(lambda s: s.ys, solution, ys)
