@@ -95,8 +95,9 @@ def frozen_steps(equation: Equation, grid: Grid, outputs: Array) -> Outcome:
 
     at_start = grid.outputs <= 0
     reached = at_start | (steps < sweep.n_good)
+    # A missing value is a real step's times NaN, so that its gradient is NaN too and not zero.
+    steps = jnp.minimum(steps, jnp.maximum(sweep.n_good - 1, 0))
     ys = jnp.where(at_start[:, None], y0[None], jax.vmap(read)(steps, outputs))
-    # A product, so that the gradient of a missing value is NaN too and not zero.
     ys *= jnp.where(reached, 1, jnp.nan).astype(ys.dtype)[:, None]
     cut_short = (sweep.code == 0) & ~reached[-1]
     code = jnp.where(cut_short, Status.MESH_TOO_COARSE.value, sweep.code)

@@ -224,7 +224,7 @@ def _replay_jvp(primals: tuple, tangents: tuple) -> tuple[Sweep, Sweep]:
 
     def solver(adjoint: bool) -> Any:
         return lambda _, sources: fused(
-            _linear_sweep, equation, grid, states, sweep.n_good, sources, adjoint
+            _linear_sweep, equation, grid, states, jnp.maximum(sweep.n_good, 1), sources, adjoint
         )
 
     sources = jnp.stack([offset, jnp.zeros_like(states) if forcing is None else forcing], axis=1)

@@ -1,0 +1,21 @@
+"""The catalogue of models."""
+
+from .._names import require_known as _require_known
+from ._basic import BASIC as _BASIC
+from ._model import Model
+from ._published import PUBLISHED as _PUBLISHED
+
+__all__ = ["get", "names"]
+
+_CATALOGUE = {model.name: model for model in (*_BASIC, *_PUBLISHED)}
+
+
+def names() -> tuple[str, ...]:
+    """The names of the models in the catalogue."""
+    return tuple(_CATALOGUE)
+
+
+def get(name: str) -> Model:
+    """The model called `name`."""
+    _require_known("model", [name], _CATALOGUE)
+    return _CATALOGUE[name]

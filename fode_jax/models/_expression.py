@@ -1,0 +1,105 @@
+"""Arithmetic on named values, restricted to a list of operations."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from .._checks import is_concrete
+from .._names import unknown_name
+from ._syntax import Call, Name, Node, Number, names_in, parse, quoted, walk
+
+TIME = "t"
+CONSTANTS = {"pi": math.pi}
+SWITCHES = {"after": 1, "between": 2}
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+}
+_UNARY = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+# Each function's name in NumPy and JAX. `gamma` is left free for a rate.
+_ARRAY_NAMES = {name: name for name in _UNARY} | {
+    "ln": "log",
+    "neg": "negative",
+    "min": "minimum",
+    "max": "maximum",
+}
+_ARITY = dict.fromkeys([*_UNARY, "ln", "gammafn"], 1) | {"min": 2, "max": 2} | SWITCHES
+
+
+class Expression:
+    """Checked equation text. Call it with a value for each of its `names`."""
+
+    def __init__(self, text: str, tree: Node | None = None) -> None:
+        self.text = text
+        self.tree = parse(text) if tree is None else tree
+        calls = [node for node in walk(self.tree) if isinstance(node, Call)]
+        for call in calls:
+            self._check(call)
+        self.switch_times = [
+            Expression(text, time)
+            for call in calls
+            if call.function in SWITCHES
+            for time in call.arguments
+        ]
+        names = [name for name in names_in(self.tree) if name not in CONSTANTS]
+        self.names = tuple(dict.fromkeys(names + [TIME] * bool(self.switch_times)))
+
+    def _check(self, call: Call) -> None:
+        if call.function not in _ARITY and call.function not in (*_OPERATORS, "neg"):
+            raise ValueError(
+                f"In {quoted(self.text)}: {unknown_name('function', call.function, _ARITY)} "
+                f"To multiply, write {call.function[:80]}*(...)."
+            )
+        wanted = _ARITY.get(call.function, 1 if call.function == "neg" else 2)
+        if len(call.arguments) != wanted or call.keywords:
+            raise ValueError(
+                f"In {quoted(self.text)}: {call.function} takes {wanted} plain argument(s)."
+            )
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        return _evaluate(self.tree, values)
+
+    def __repr__(self) -> str:
+        return f"Expression({self.text!r})"
+
+
+def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+    if isinstance(node, Number):
+        return node.value
+    if isinstance(node, Name):
+        return CONSTANTS[node.name] if node.name in CONSTANTS else values[node.name]
+    function = node.function
+    arguments = [_evaluate(argument, values) for argument in node.arguments]
+    if function in SWITCHES:
+        t = values[TIME]
+        on = (t > arguments[0]) & (t <= (arguments[1] if function == "between" else math.inf))
+        return (np if is_concrete(on) else jnp).where(on, 1.0, 0.0)
+    if is_concrete(arguments):
+        return _with_numpy(function, arguments)
+    if function == "^" and isinstance(power := arguments[1], float) and power.is_integer():
+        # A whole power is defined, and differentiable, for a base of any sign.
+        return arguments[0] ** (int(power) if abs(power) <= 64 else power)
+    if function == "gammafn":
+        return jax.scipy.special.gamma(arguments[0])
+    return (_OPERATORS.get(function) or getattr(jnp, _ARRAY_NAMES[function]))(*arguments)
+
+
+def _with_numpy(function: str, arguments: list[Any]) -> Any:
+    """Known values stay known inside jit, and overflow to infinity instead of raising."""
+    if function == "gammafn":
+        apply = scipy.special.gamma
+    else:
+        apply = _OPERATORS.get(function) or getattr(np, _ARRAY_NAMES[function])
+    with np.errstate(all="ignore"):
+        result = apply(*(np.asarray(argument, float) for argument in arguments))
+    return float(result) if np.ndim(result) == 0 else result

@@ -1,0 +1,163 @@
+"""Parse equation text into a tree. Nothing here evaluates, let alone executes, the text."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterator
+from typing import NoReturn
+
+MAX_LENGTH = 10_000
+MAX_NESTING = 50
+MAX_DEPTH = 250
+
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d_]\w*)|(?P<symbol>\*\*|\S))"
+)
+# As pasted from a paper or a word processor.
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "²": "^2", "³": "^3"}
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A function or an operator: + - * / ^, and "neg" for a leading minus."""
+
+    function: str
+    arguments: tuple["Node", ...]
+    keywords: tuple[tuple[str, "Node"], ...] = ()
+    depth: int = 1
+
+
+Node = Number | Name | Call
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Every node, in reading order."""
+    pending = [node]
+    while pending:
+        node = pending.pop()
+        yield node
+        if isinstance(node, Call):
+            pending += reversed([*node.arguments, *(value for _, value in node.keywords)])
+
+
+def names_in(node: Node) -> list[str]:
+    return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Name)))
+
+
+def is_name(text: object) -> bool:
+    return isinstance(text, str) and re.fullmatch(r"[^\W\d_]\w*", text) is not None
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 70 else text[:67] + "...")
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        matches = _TOKEN.finditer(text.translate(_TYPOGRAPHY).rstrip())
+        self.tokens = [(str(m.lastgroup), m[str(m.lastgroup)]) for m in matches] + [("end", "")]
+        self.position = 0
+        self.nesting = 0
+
+    def fail(self, problem: str) -> NoReturn:
+        raise ValueError(f"Cannot read {quoted(self.text)}: {problem}")
+
+    def peek(self, ahead: int = 0) -> str:
+        return self.tokens[min(self.position + ahead, len(self.tokens) - 1)][1]
+
+    def take(self, *symbols: str) -> str | None:
+        if self.peek() not in symbols:
+            return None
+        self.position += 1
+        return self.peek(-1)
+
+    def unexpected(self) -> NoReturn:
+        kind, token = self.tokens[self.position]
+        if kind == "end":
+            self.fail("it ends too early. Check the brackets and the last operator.")
+        if kind != "symbol" or token == "(":
+            self.fail(f"an operator is missing before {quoted(token)}. Write products with *.")
+        switch = " For a switch in time write after(time)." if token in "<>" else ""
+        self.fail(f"{token!r} is not allowed here. Use numbers, names, + - * / ^ ( ).{switch}")
+
+    def call(self, function: str, *arguments: Node, keywords: tuple = ()) -> Call:
+        children = [*arguments, *(value for _, value in keywords)]
+        depth = 1 + max((child.depth for child in children if isinstance(child, Call)), default=0)
+        if depth > MAX_DEPTH:
+            self.fail(f"it chains more than {MAX_DEPTH} operations. Group its terms in brackets.")
+        return Call(function, arguments, keywords, depth)
+
+    def sum(self) -> Node:
+        node = self.product()
+        while operator := self.take("+", "-"):
+            node = self.call(operator, node, self.product())
+        return node
+
+    def product(self) -> Node:
+        node = self.signed()
+        while operator := self.take("*", "/"):
+            node = self.call(operator, node, self.signed())
+        return node
+
+    def signed(self) -> Node:
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            self.fail(f"it is nested more than {MAX_NESTING} deep. Simplify it.")
+        if sign := self.take("+", "-"):
+            node = self.call("neg", self.signed()) if sign == "-" else self.signed()
+        else:
+            node = self.atom()
+            if self.take("^", "**"):
+                node = self.call("^", node, self.signed())
+        self.nesting -= 1
+        return node
+
+    def atom(self) -> Node:
+        kind, token = self.tokens[self.position]
+        if self.take("("):
+            node = self.sum()
+            return node if self.take(")") else self.unexpected()
+        if kind not in ("number", "name"):
+            self.unexpected()
+        self.position += 1
+        if kind == "number":
+            if not math.isfinite(float(token)):
+                self.fail(f"the number {quoted(token)} is too large.")
+            return Number(float(token))
+        return self.arguments(token) if self.take("(") else Name(token)
+
+    def arguments(self, function: str) -> Call:
+        positional, keywords = [], []
+        while not self.take(")"):
+            if self.peek(1) == "=" and is_name(key := self.peek()):
+                self.position += 2
+                keywords.append((key, self.sum()))
+            else:
+                positional.append(self.sum())
+            if not self.take(",") and self.peek() != ")":
+                self.unexpected()
+        return self.call(function, *positional, keywords=tuple(keywords))
+
+
+def parse(text: str) -> Node:
+    if not isinstance(text, str):
+        raise TypeError(f"An expression must be text in quotes, not {text!r}.")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"{quoted(text)} is longer than the limit of {MAX_LENGTH} characters.")
+    parser = _Parser(text)
+    node = parser.sum()
+    return node if parser.tokens[parser.position][0] == "end" else parser.unexpected()

@@ -1,0 +1,132 @@
+"""Dimensional analysis of equation text: the units of each parameter.
+
+A unit is a vector of exponents over the bases: each state or covariate, time, and each state's
+"clock", which is time^q. Terms that are added must agree, which is a linear system.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ._expression import CONSTANTS, SWITCHES, TIME, Expression
+from ._syntax import Name, Node, Number, names_in
+
+
+def clock(state: str) -> str:
+    """The base that D divides `state` by. No name in an equation can look like this."""
+    return f"time^q of {state}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """`exponents[parameter][base]`, and whether the parameters can absorb a change of unit."""
+
+    exponents: dict[str, dict[str, float]]
+    absorbs_time: bool
+    absorbs_time_by_state: bool
+    absorbs_size: bool
+
+    def per_time(self, parameter: str) -> float:
+        """The power of 1/time^q in a parameter: 1 for a rate."""
+        return -sum(
+            p for base, p in self.exponents[parameter].items() if base.startswith(clock(""))
+        )
+
+
+class _Constraints:
+    def __init__(self, symbols: Sequence[str]) -> None:
+        self.unit = dict(zip(symbols, np.eye(len(symbols)), strict=True))
+        self.plain = np.zeros(len(symbols))
+        self.rows = [self.plain]
+
+    def equate(self, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+        if first is not None and second is not None:
+            self.rows.append(first - second)
+        return second if first is None else first
+
+    def of(self, node: Node) -> np.ndarray | None:
+        """The unit of `node`; None for a zero, which fits any."""
+        if isinstance(node, Number):
+            return self.plain if node.value else None
+        if isinstance(node, Name):
+            return self.plain if node.name in CONSTANTS else self.unit[node.name]
+        function, parts = node.function, [self.of(argument) for argument in node.arguments]
+        if function in ("+", "-", "min", "max"):
+            return self.equate(*parts)
+        if function in ("neg", "abs"):
+            return parts[0]
+        known = [part for part in parts if part is not None]
+        if function in ("*", "/"):
+            sign = 1 if function == "*" else -1
+            return known[0] + sign * known[1] if len(known) == 2 else None
+        if function == "sqrt":
+            return known[0] / 2 if known else None
+        if function == "^" and not names_in(node.arguments[1]):
+            power = Expression("", node.arguments[1])({})
+            return None if parts[0] is None else parts[0] * (power if np.isfinite(power) else 0)
+        for argument, part in zip(node.arguments, parts, strict=True):
+            if function not in SWITCHES:
+                self.equate(part, self.plain)
+            elif names_in(argument):
+                self.equate(part, self.unit[TIME])
+        return self.plain
+
+
+def _solve(matrix: np.ndarray, target: np.ndarray, preference: Sequence[int]) -> np.ndarray:
+    """Least squares, using only the earliest parameters of `preference` that are needed."""
+    chosen: list[int] = []
+    for index in preference:
+        if np.linalg.matrix_rank(matrix[:, [*chosen, index]]) > len(chosen):
+            chosen.append(index)
+    solution = np.zeros((matrix.shape[1], target.shape[1]))
+    solution[chosen] = np.linalg.lstsq(matrix[:, chosen], target)[0]
+    return solution
+
+
+def infer_units(
+    equations: Mapping[str, Expression],
+    parameters: Sequence[str],
+    sizes: Sequence[str],
+    observed: Mapping[str, tuple[Expression, int]] | None = None,
+) -> Units:
+    """Units of `parameters` in terms of `sizes` (states and covariates) and time.
+
+    `observed` maps a further size to its expression and the power of time that multiplies it.
+    """
+    observed = observed or {}
+    sizes, clocks = [*sizes, *observed], [clock(state) for state in equations]
+    bases = [*sizes, TIME, *clocks]
+    system = _Constraints([*parameters, *bases])
+    for state, equation in equations.items():
+        system.equate(system.of(equation.tree), system.unit[state] - system.unit[clock(state)])
+    n_dynamic = len(system.rows)
+    for name, (expression, power) in observed.items():
+        rate = power * system.unit[clocks[0]]
+        system.equate(system.of(expression.tree), system.unit[name] - rate)
+    rows = np.array(system.rows)
+    matrix, target = rows[:, : len(parameters)], -rows[:, len(parameters) :]
+
+    # In beta*S*I/N either parameter could carry any unit. By custom the first is the rate.
+    order = list(range(len(parameters)))
+    solution = np.hstack(
+        [
+            _solve(matrix, target[:, : len(sizes)], order[::-1]),
+            _solve(matrix, target[:, len(sizes) :], order),
+        ]
+    )
+    misfit = (matrix @ solution - target)[:n_dynamic]
+
+    def absorbed(*group: str) -> bool:
+        return bool(np.allclose(misfit[:, [bases.index(b) for b in group]].sum(1), 0, atol=1e-8))
+
+    exponents = {
+        name: {base: float(p) for base, p in zip(bases, row.round(9), strict=True) if p}
+        for name, row in zip(parameters, solution, strict=True)
+    }
+    return Units(
+        exponents,
+        absorbs_time=absorbed(TIME) and absorbed(*clocks),
+        absorbs_time_by_state=absorbed(TIME) and all(map(absorbed, clocks)),
+        absorbs_size=absorbed(*equations),
+    )
