@@ -57,15 +57,20 @@ class Derivative(eqx.Module):
         """The same derivative at another order, which is not checked until a solve."""
         return eqx.tree_at(lambda derivative: derivative.q, self, q)
 
+    @classmethod
+    def check_order(cls, q: Any) -> None:
+        """Raise unless the derivative is defined at each order in `q`."""
+        if not np.all(cls.admits(q)):
+            bad = np.ravel(q)[~np.ravel(cls.admits(q))][0]
+            hint = " For 1 < q < 2 use Caputo." if 1 < bad < 2 else ""
+            raise ValueError(
+                f"{cls.__name__} is defined for orders {cls._range}, "
+                f"but got q = {bad:g}. Choose an order in that range.{hint}"
+            )
+
     def __check_init__(self) -> None:
-        for q in jax.tree.leaves(self.q):
-            if is_concrete(q) and not np.all(self.admits(q)):
-                bad = np.ravel(q)[~np.ravel(self.admits(q))][0]
-                hint = " For 1 < q < 2 use Caputo." if 1 < bad < 2 else ""
-                raise ValueError(
-                    f"{type(self).__name__} is defined for orders {self._range}, "
-                    f"but got q = {bad:g}. Choose an order in that range.{hint}"
-                )
+        for q in filter(is_concrete, jax.tree.leaves(self.q)):
+            self.check_order(q)
 
 
 class Caputo(Derivative):

@@ -1,0 +1,80 @@
+"""Write results without ever losing earlier ones. Imports nothing heavy."""
+
+import contextlib
+import csv
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ._names import as_cell
+
+
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Text cells stay text in a spreadsheet."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        for row in (header, *rows):
+            writer.writerow([as_cell(cell) if isinstance(cell, str) else cell for cell in row])
+
+
+def write_frame(path: Path, frame: Any) -> None:
+    """A DataFrame, with its index if that has a name."""
+    frame = frame.reset_index() if frame.index.names[0] else frame
+    write_csv(path, map(str, frame.columns), frame.itertuples(index=False))
+
+
+def require_writable(folder: Path, names: Sequence[str], force: bool) -> None:
+    """Fail now rather than after the work. The last of `names` marks an earlier result."""
+    present = [name for name in names if os.path.lexists(folder / name)]
+    interrupted = folder.is_dir() and any(folder.glob(".previous-*"))
+    if present and names[-1] not in present and not interrupted:
+        raise FileExistsError(
+            f"{folder / present[0]} is not part of an earlier result, and would be replaced. "
+            "Choose another folder."
+        )
+    if present and not force:
+        raise FileExistsError(
+            f"{folder} already holds a result. Choose another folder, or replace it with "
+            "--force (force=True)."
+        )
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    try:
+        Path(tempfile.mkdtemp(prefix=".probe-", dir=nearest)).rmdir()
+    except OSError as error:
+        raise OSError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder."
+        ) from None
+
+
+@contextlib.contextmanager
+def staged(folder: Path, names: Sequence[str], force: bool) -> Iterator[Path]:
+    """A scratch folder whose `names` move into `folder` once all are written.
+
+    The last name leaves first and arrives last, so a folder that has it is never a mixture.
+    """
+    require_writable(folder, names, force)
+    home = folder if folder.exists() else folder.parent
+    home.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=home) as scratch:
+        stage = Path(scratch) / "result"
+        stage.mkdir()
+        yield stage
+        require_writable(folder, names, force)
+        if not folder.exists():
+            stage.rename(folder)
+            return
+        previous = Path(tempfile.mkdtemp(prefix=".previous-", dir=folder))
+        for name in reversed(names):
+            if os.path.lexists(folder / name) and not (folder / name).is_dir():
+                (folder / name).rename(previous / name)
+        for name in names:
+            # A subfolder is merged, since the user may have added files to it.
+            if (stage / name).is_dir() and (folder / name).is_dir():
+                for file in (stage / name).iterdir():
+                    file.replace(folder / name / file.name)
+            elif (stage / name).exists():
+                (stage / name).rename(folder / name)
+        shutil.rmtree(previous)

@@ -1,0 +1,47 @@
+"""The look of every figure: Okabe and Ito's colours, each with a dash of its own."""
+
+import math
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, ORANGE, GREEN = COLOURS[:3]
+GREY = "#666666"
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_WIDTH = 7.0
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def tidy(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def panels(
+    count: int,
+    columns: int,
+    height: float,
+    top: float = 0.15,
+    left: float = 0.8,
+    bottom: float = 0.55,
+) -> tuple[Figure, list[Axes]]:
+    """A page-wide grid with margins in inches. Automatic layout would double the drawing time."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    width, total = _WIDTH / columns, rows * height + top
+    figure = Figure((_WIDTH, total))
+    boxes = [
+        (
+            (i % columns * width + left) / _WIDTH,
+            ((rows - 1 - i // columns) * height + bottom) / total,
+            (width - left - 0.2) / _WIDTH,
+            (height - bottom - 0.1) / total,
+        )
+        for i in range(count)
+    ]
+    return figure, [tidy(figure.add_axes(box)) for box in boxes]

@@ -1,0 +1,16 @@
+from ._bayes_factor import BayesFactor as BayesFactor
+from ._calibrate import Calibration as Calibration
+from ._calibrate import calibrate as calibrate
+from ._compare import Comparison as Comparison
+from ._compare import compare as compare
+from ._diagnostics import Finding as Finding
+from ._evidence import Estimate as Estimate
+from ._evidence import Loo as Loo
+from ._fit import fit as fit
+from ._fit import numpyro_model as numpyro_model
+from ._outlook import Dynamics as Dynamics
+from ._result import Result as Result
+from ._result import load as load
+from ._study import Study as Study
+from ._tables.table import Table as Table
+from ._tables.table import read_table as read_table

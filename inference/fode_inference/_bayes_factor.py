@@ -1,0 +1,134 @@
+"""The Bayes factor for q = 1 from the draws of the fractional model alone.
+
+This is the Savage-Dickey ratio, with the posterior density at q = 1 found by Chen's (1994)
+importance-weighted estimator: each draw is carried to q = 1 and the density is evaluated there.
+A histogram or a kernel estimate would be biased at the boundary.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from scipy import special, stats
+
+from . import _arviz
+from ._parameters import Parameters
+from ._setup import Setup
+
+_KEPT_MASS = 0.95
+_FEW_EFFECTIVE = 25
+
+
+@dataclasses.dataclass(frozen=True)
+class BayesFactor:
+    """`value` is the odds that the data give the ordinary model, q = 1, over the fractional one.
+
+    `log_error` is the Monte Carlo error of its logarithm, and `by_prior` its value under other
+    priors of q. It is `rough` when q = 1 lies too far from the posterior for a good estimate.
+    """
+
+    log_value: float
+    log_error: float
+    method: str
+    derivative: str
+    rough: bool = False
+    by_prior: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def value(self) -> float:
+        return float(np.exp(np.clip(self.log_value, -700, 700)))
+
+    @property
+    def verdict(self) -> str:
+        """The comparison, in words."""
+        ratio = max(self.value, 1 / self.value)
+        odds = "more than 1000 to 1" if ratio > 1000 else f"{float(f'{ratio:.2g}'):g} to 1"
+        odds = f"roughly {odds}" if self.rough and ratio <= 1000 else odds
+        clock = self.derivative == "conformable"
+        other = (
+            "the conformable model"
+            if clock
+            else f"the {self.derivative.replace('_', '-').title()} model"
+        )
+        ordinary = "the ordinary model (q = 1)"
+        winner, loser = (ordinary, other) if self.log_value > 0 else (other, ordinary)
+        if ratio < 3:
+            text = f"The data hardly tell these models apart: {odds} for {winner} over {loser}."
+        else:
+            text = f"The data favour {winner} over {loser} by {odds}."
+        if clock:
+            return (
+                f"{text} A conformable q below 1 is a slowing clock: it says nothing about memory."
+            )
+        if self.log_value > 0 or ratio < 3:
+            return f"{text} They do not call for memory."
+        return (
+            f"{text} That ranks these two models and does not prove a memory mechanism: "
+            "a richer ordinary model may fit as well."
+        )
+
+
+def free_orders(setup: Setup) -> list[str]:
+    return [name for name in setup.operator.order_names if name in setup.free]
+
+
+def nests_ordinary(setup: Setup) -> bool:
+    """Whether setting the fitted orders to 1 gives the ordinary model."""
+    section = setup.study.model
+    plain = section.kernel is None and section.normalization is None
+    return plain and 0 < len(free_orders(setup)) == len(setup.operator.order_names)
+
+
+def savage_dickey(
+    setup: Setup,
+    z: np.ndarray,
+    quantities: Mapping[str, np.ndarray],
+    log_density: np.ndarray,
+    ordinary_log_density: Callable[[np.ndarray], np.ndarray],
+) -> BayesFactor:
+    """`z` is [chain, draw, component]; the other arrays have one row for each draw."""
+    chains, z = len(z), z.reshape(-1, z.shape[-1])
+    names = free_orders(setup)
+    related = [*names, *(f"{name}_sd" for name in names)]
+    sites = [site for site in Parameters(setup).sites if site.quantity in related]
+    block = np.concatenate([np.arange(z.shape[1])[site.positions] for site in sites])
+    orders = np.column_stack([quantities.get(f"{n}_by_group", quantities[n]) for n in names])
+
+    # Slide the other parameters along their regression on q, a map that keeps volume.
+    slopes = np.linalg.lstsq(orders - orders.mean(axis=0), z - z.mean(axis=0))[0]
+    slopes[:, block] = 0
+    carried = ordinary_log_density(z + (1 - orders) @ slopes)
+
+    # Any density of the orders will do as the weight; one inside the posterior varies least.
+    own = z[:, block]
+    weight = stats.multivariate_normal(own.mean(axis=0), np.cov(own.T), allow_singular=True)
+    log_weight = weight.logpdf(own)
+    inside = 2 * (weight.logpdf(weight.mean) - log_weight) < stats.chi2.ppf(_KEPT_MASS, len(block))
+    log_prior = sum(site.prior.log_density(z[:, site.positions]).sum(axis=1) for site in sites)
+    terms = np.where(inside, carried - log_density + log_weight - log_prior, -np.inf)
+    terms = np.nan_to_num(terms, nan=-np.inf, neginf=-1e300) - np.log(_KEPT_MASS)
+
+    log_value = float(special.logsumexp(terms) - np.log(len(terms)))
+    relative = np.exp(terms - log_value)
+    error = relative.std() / np.sqrt(_arviz.ess(relative.reshape(chains, -1), "mean"))
+    rough = relative.sum() ** 2 / np.sum(relative**2) < _FEW_EFFECTIVE
+    by_prior = other_priors(setup, quantities, log_value)
+    return BayesFactor(
+        log_value, float(error), "savage_dickey", setup.operator.name, bool(rough), by_prior
+    )
+
+
+def other_priors(
+    setup: Setup, quantities: Mapping[str, np.ndarray], log_value: float
+) -> dict[str, float]:
+    """The Bayes factor under uniform priors of q within the one that was used."""
+    if free_orders(setup) != ["q"] or not setup.free["q"].is_plain:
+        return {}
+    prior, q = setup.free["q"], quantities["q"]
+    found = {}
+    for low in (0.3, 0.5, 0.7, 0.9):
+        inside = (q >= low) & (q <= 1)
+        if prior.support[0] <= low and prior.support[1] >= 1 and inside.sum() >= 100:
+            gain = np.mean(inside / (1 - low) / prior.law.pdf(q))
+            found[f"Uniform({low}, 1)"] = float(np.exp(np.clip(log_value, -700, 700)) / gain)
+    return found

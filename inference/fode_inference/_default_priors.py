@@ -1,0 +1,143 @@
+"""Priors that scale with the data and the time span, so that q does not depend on their units."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fode_jax import Model, models
+from fode_jax.models._expression import TIME
+from fode_jax.models._syntax import Name
+from fode_jax.models._units import Units, clock, infer_units
+
+from ._observations import Observation
+
+ORDER = "Uniform(0.3, 1)"
+SPREAD = "HalfNormal(0.5)"
+
+
+def is_population(model: Model) -> bool:
+    """Whether the states cannot be negative, as in the catalogue."""
+    return model.name in models.names() and model.function is models.get(model.name).function
+
+
+def _text(number: float) -> str:
+    # Enough digits that a change of units changes nothing but the text.
+    return f"{number:.6g}"
+
+
+def _typical(values: np.ndarray) -> float:
+    """The root mean square, which a long tail of small values does not drag down."""
+    return float(np.sqrt(np.mean(values**2))) or 1.0
+
+
+def _column(observation: Observation) -> str:
+    return f"column {observation.name}"
+
+
+def _direct(state: str, observations: Sequence[Observation]) -> Observation | None:
+    plain = (o for o in observations if o.expression.tree == Name(state) and not o.is_incidence)
+    return next(plain, None)
+
+
+class Defaults:
+    """Default prior texts. `orders` has, for each state, the name or the value of its order."""
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Sequence[Observation],
+        extra_parameters: Sequence[str],
+        origin: float,
+        orders: Mapping[str, str],
+        powered: Sequence[str],
+    ) -> None:
+        self._model, self._observations, self._origin = model, observations, origin
+        self._orders, self._powered = orders, powered
+        self._times = np.unique(np.concatenate([o.times for o in observations]))
+        self._span = float(self._times[-1] - origin)
+        self._sizes = self._typical_sizes()
+        self.units: Units | None = None
+        if model._expressions:
+            self.units = infer_units(
+                model._expressions,
+                [*model.parameters, *extra_parameters],
+                [*model.states, *model.covariates],
+                {_column(o): (o.expression, int(o.is_incidence)) for o in observations},
+            )
+
+    def _typical_sizes(self) -> dict[str, float]:
+        sizes = {
+            _column(o): float(np.abs(o.values).sum() / len(set(o.groups)) or 1)
+            if o.is_incidence
+            else _typical(o.values)
+            for o in self._observations
+        }
+        largest = max(sizes.values())
+        for state in self._model.states:
+            seen = [o for o in self._observations if state in o.expression.names]
+            source = _direct(state, self._observations) or next(iter(seen), None)
+            sizes[state] = sizes[_column(source)] if source else largest
+        return sizes | {name: _typical(v) for name, (_, v) in self._model.covariates.items()}
+
+    def parameter(self, name: str) -> str:
+        model = self._model
+        if self.units is not None:
+            exponents = self.units.exponents[name]
+        elif name in (model.rates or ()):
+            exponents = {clock(model.states[0]): -1.0}
+        else:
+            raise ValueError("The units of a Python function are unknown, so give it a prior.")
+        low, high = model.ranges.get(name, (0, math.inf))
+        if math.isfinite(low) and math.isfinite(high):
+            return f"Uniform({low!r}, {high!r})"
+        size = math.prod(self._sizes[b] ** p for b, p in exponents.items() if b in self._sizes)
+        by_order: dict[str, float] = {"1": exponents.get(TIME, 0.0)}
+        for state, order in self._orders.items():
+            by_order[order] = by_order.get(order, 0.0) + exponents.get(clock(state), 0.0)
+        per_time = -sum(by_order.values())
+        # More observations can show faster dynamics.
+        median = len(self._times) ** (per_time / 2)
+        text = f"LogNormal(log({_text(median)}), {2 if round(per_time, 6) else 1.5})"
+        if name in self._powered:
+            order = next(iter(self._orders.values()))
+            text += f" * {_text(size)}^(1/{order})" if size != 1 else ""
+            return text + self._span_factor({"1": -per_time})
+        return text + (f" * {_text(size)}" if size != 1 else "") + self._span_factor(by_order)
+
+    def _span_factor(self, by_order: Mapping[str, float]) -> str:
+        text = ""
+        for order, power in by_order.items():
+            if abs(power) > 1e-6:
+                parts = [part for part in (_text(abs(power)), order) if part != "1"]
+                exponent = (
+                    f"^({'*'.join(parts)})" if len(parts) > 1 else "".join(f"^{p}" for p in parts)
+                )
+                text += f" {'/' if power < 0 else '*'} {_text(self._span)}{exponent}"
+        return text
+
+    def start(self, state: str) -> str:
+        size, seen = self._sizes[state], _direct(state, self._observations)
+        if seen is None:
+            return f"LogNormal(log({_text(size)}), 2.5)"
+        first = float(np.mean(seen.values[seen.times == seen.times.min()]))
+        bounded = is_population(self._model)
+        if seen.values.min() < 0 and not bounded:
+            return f"Normal({_text(first)}, {_text(size)})"
+        if first <= 0:
+            return f"LogNormal(log({_text(size / 100)}), 2)"
+        return f"LogNormal(log({_text(first)}), {1 if seen.times.min() == self._origin else 2})"
+
+    def noise(self, observation: Observation, prefix: str) -> str:
+        if prefix == "rho":
+            # Uniform on the correlation between neighbouring observations.
+            lags = observation.lags[np.isfinite(observation.lags)]
+            return f"Uniform(0, 1)^(1/{_text(float(np.median(lags)) if len(lags) else 1)})"
+        if prefix == "sigma" and observation.noise != "lognormal":
+            spread = float(np.std(observation.values)) or _typical(observation.values)
+            return f"LogNormal(log({_text(spread / 5)}), 1.5)"
+        return {
+            "sigma": "LogNormal(log(0.2), 1)",
+            "nu": "Gamma(2, 0.1)",
+            "phi": "LogNormal(log(10), 1.5)",
+        }[prefix]

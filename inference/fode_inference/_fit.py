@@ -1,0 +1,149 @@
+"""Fit a study, and mend what can be mended without being asked."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import filelock
+import numpy as np
+
+from fode_jax._output import require_writable
+
+from . import _arviz, _storage
+from ._assessment import Assessment, figure_solves, own_solves
+from ._diagnostics import Finding
+from ._posterior import Posterior
+from ._result import Result
+from ._sampling import DEFAULT_TARGET_ACCEPT, Sampler, Update, progress_bar
+from ._setup import Setup
+from ._study import Study
+from ._threads import in_background, in_float64
+
+_CAREFUL_TARGET_ACCEPT = 0.95
+_TIGHTEST_RTOL = 1e-10
+
+StudyLike = Study | str | os.PathLike
+
+
+def as_study(study: StudyLike) -> Study:
+    if isinstance(study, str | os.PathLike):
+        return Study.from_file(study)
+    if not isinstance(study, Study):
+        raise TypeError("Give a study file, or fi.Study(data=..., model=...).")
+    return study
+
+
+def numpyro_model(study: StudyLike) -> Callable[..., None]:
+    """The study as a NumPyro model `model(observe=True, mesh=None)`, for your own sampler.
+
+    Turn on float64 first. `observe=False` leaves the data unobserved, for `Predictive`.
+    """
+    return Posterior(Setup(as_study(study))).numpyro_model()
+
+
+def fit(
+    study: StudyLike,
+    *,
+    out: str | os.PathLike | None = None,
+    force: bool = False,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Fit a study, in float64. Check `result.converged` and `result.findings`.
+
+    With `out`, the result is saved there, and a fit that is stopped resumes when run again.
+    `progress` shows a bar; by default, only on a terminal.
+    """
+    study = as_study(study)
+    setup = Setup(study if seed is None else study.updated(sampler={"seed": seed}))
+    return fit_setup(setup, None if out is None else Path(out), force, progress)
+
+
+@in_float64
+def fit_setup(
+    setup: Setup, out: Path | None = None, force: bool = False, progress: bool | None = None
+) -> Result:
+    if out is not None:
+        require_writable(out, _storage.CONTENTS, force)
+    with _checkpoints(out) as checkpoints, progress_bar(progress) as update:
+        result = _sample_until_sound(setup, checkpoints, update)
+        if out is not None:
+            update("Writing the report", None)
+            result.save(out, force=force)
+    return result
+
+
+@contextlib.contextmanager
+def _checkpoints(out: Path | None) -> Iterator[Path | None]:
+    """A locked folder for checkpoints, which is removed once the result is safely written."""
+    if out is None:
+        yield None
+        return
+    created = not out.exists()
+    folder = out / "checkpoint"
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / "lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise FileExistsError(f"Another fit is writing to {out}. Choose another folder.") from None
+    try:
+        yield folder
+        for file in folder.glob("chains-*"):
+            file.unlink()
+    finally:
+        lock.release()
+        (folder / "lock").unlink(missing_ok=True)
+        for empty in (folder, out)[: 1 + created]:
+            with contextlib.suppress(OSError):
+                empty.rmdir()
+
+
+def _sample_until_sound(setup: Setup, checkpoints: Path | None, update: Update) -> Result:
+    notes = []
+    while True:
+        assessment, setup = _sample(setup, checkpoints, update, notes)
+        check, rtol = assessment.solver_check, setup.study.solver.rtol
+        if not (check and check["matters"]) or setup.scheme or rtol <= _TIGHTEST_RTOL:
+            break
+        tighter = float(f"{max(min(rtol / 100, 1e-4), _TIGHTEST_RTOL):.3g}")
+        text = (
+            f"At rtol = {rtol:g} the solver's error mattered (largest shift "
+            f"{check['largest_shift']:.2f} sd), so the fit was repeated at {tighter:g}."
+        )
+        notes.append(Finding("note", "refined", text))
+        setup = setup.with_settings(solver={"rtol": tighter})
+    assessment.findings += notes
+    return Result(assessment.tree(), setup)
+
+
+def _sample(
+    setup: Setup, checkpoints: Path | None, update: Update, notes: list[Finding]
+) -> tuple[Assessment, Setup]:
+    """One fit at the study's tolerance, and the setup with the settings that it came to use."""
+    posterior = Posterior(setup)
+    example = np.zeros(posterior.parameters.size)
+    # These compile on the second core while the first is busy compiling too.
+    precise = in_background(figure_solves(setup).compile, example)
+    sampler = Sampler(posterior, update)
+    own = in_background(own_solves(posterior, sampler.options).compile, example, np.False_)
+    own.add_done_callback(lambda _: _arviz.statistics())
+
+    def assess(target_accept: float) -> Assessment:
+        draws = sampler.draw(target_accept, checkpoints)
+        update("Checking the draws", None)
+        return Assessment(posterior, draws, sampler.mode, own.result(), precise.result())
+
+    chosen = setup.study.sampler.target_accept
+    accept = chosen or DEFAULT_TARGET_ACCEPT
+    assessment = assess(accept)
+    troubles = {finding.code for finding in assessment.findings}
+    if chosen is None and "divergences" in troubles and "solver_error" not in troubles:
+        accept = _CAREFUL_TARGET_ACCEPT
+        assessment = assess(accept)
+        text = f"Some transitions diverged, so the fit was repeated with target_accept = {accept}."
+        notes.append(Finding("note", "careful", text))
+    if "solver_error" in {finding.code for finding in assessment.findings} and not setup.scheme:
+        return assessment, setup
+    return assessment, setup.with_settings(sampler={"target_accept": accept})

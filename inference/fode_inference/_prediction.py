@@ -1,0 +1,116 @@
+"""Trajectories and new data under the posterior, with the memory of the whole past."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fode_jax._names import require_known
+from fode_jax.models._expression import Expression
+
+from ._observations import Observation
+from ._parameters import Parameters
+from ._posterior import Posterior
+from ._setup import Setup
+from ._simulation import Changes, Simulator
+from ._threads import Mapped
+
+BAND_LEVELS = (0.05, 0.5, 0.95)
+
+
+def replicate_at(
+    observation: Observation,
+    times: np.ndarray,
+    mean: np.ndarray,
+    values: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """New data around `mean[draw, group, time]`."""
+    groups = np.repeat(np.arange(mean.shape[1]), len(times))
+    design = dataclasses.replace(observation, times=np.tile(times, mean.shape[1]), groups=groups)
+    return design.simulate(mean.reshape(len(mean), -1), values, rng).reshape(mean.shape)
+
+
+def _changes(setup: Setup, changes: Mapping[float, Mapping[str, Any]]) -> Changes:
+    parsed = []
+    for time, change in changes.items():
+        if isinstance(time, str) or not isinstance(change, Mapping):
+            raise ValueError(
+                'Write changes as {time: {parameter: value}}: {1925: {"alpha": "alpha/2"}}.'
+            )
+        new = {
+            n: Expression(v if isinstance(v, str) else repr(float(v))) for n, v in change.items()
+        }
+        require_known(
+            "parameter", [*new, *(n for e in new.values() for n in e.names)], setup.parameters
+        )
+        if switches := setup.model._switch_parameters.intersection(new):
+            raise ValueError(
+                f"{min(switches)!r} is the time of a switch, which cannot itself change."
+            )
+        parsed.append((float(time), new))
+    return parsed
+
+
+def predict(
+    setup: Setup, draws: xr.Dataset, ts: Any, changes: Mapping[float, Mapping[str, Any]], seed: int
+) -> xr.Dataset:
+    ts = np.atleast_1d(np.asarray(ts, float))
+    if ts.ndim != 1 or not ts.size or not np.isfinite(ts).all() or np.any(np.diff(ts) < 0):
+        raise ValueError("ts must be a vector of finite times in increasing order.")
+    if ts[0] < setup.origin:
+        raise ValueError(
+            f"ts begins at {ts[0]:g}, before the origin {setup.origin:g} of the model."
+        )
+    setup.model._require_covariates(setup.origin, ts)
+    simulator = Simulator(setup, ts, ts - setup.spacing, _changes(setup, changes), fineness=2)
+    posterior, parameters = Posterior(setup), Parameters(setup)
+    options = posterior.as_fitted()
+    if "max_steps" in options and setup.study.model.kernel is None:
+        options["max_steps"] *= int(np.ceil((ts[-1] - setup.origin) / setup.span)) or 1
+    shape = draws.sizes["chain"], draws.sizes["draw"]
+    quantities = {str(n): x.values.reshape(-1, *x.shape[2:]) for n, x in draws.data_vars.items()}
+    found = Mapped(lambda one: simulator(parameters.by_group(one), options)._replace(mesh=None))(
+        quantities
+    )
+    if failed := np.mean(~found.ok.all(axis=1)):
+        warnings.warn(
+            f"{failed:.1%} of the draws blow up before ts ends, and are NaN there.", stacklevel=4
+        )
+
+    rng, values = np.random.default_rng(seed), parameters.by_group(quantities)
+    arrays = dict(zip(setup.model.states, np.moveaxis(found.states, -1, 0), strict=True))
+    for o in setup.observations:
+        arrays[f"{o.name}_mean"] = found.means[o.name]
+        arrays[f"{o.name}_predicted"] = replicate_at(o, ts, found.means[o.name], values, rng)
+    dims = ("chain", "draw", "group", "time")
+    coords = {
+        "chain": draws["chain"],
+        "draw": draws["draw"],
+        "group": list(setup.groups) or [""],
+        "time": ts,
+    }
+    result = xr.Dataset(
+        {n: (dims, x.reshape(*shape, *x.shape[1:])) for n, x in arrays.items()}, coords
+    )
+    return result if setup.groups else result.squeeze("group", drop=True)
+
+
+def bands(setup: Setup, predicted: xr.Dataset, level: float) -> pd.DataFrame:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
+    tables = {}
+    for o in setup.observations:
+        mean, new = (
+            predicted[f"{o.name}_{kind}"].quantile(shares, ["chain", "draw"]).drop_vars("quantile")
+            for kind in ("mean", "predicted")
+        )
+        columns = {"median": mean[1], "credible_low": mean[0], "credible_high": mean[2]}
+        columns |= {"predictive_low": new[0], "predictive_high": new[2]}
+        tables[o.name] = xr.Dataset(columns).to_dataframe()
+    return pd.concat(tables, names=["column"]).reset_index()

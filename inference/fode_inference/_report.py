@@ -1,0 +1,102 @@
+"""Self-contained HTML pages. The templates escape everything that they are given."""
+
+import base64
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from . import _figures, _storage, _wording
+from ._bayes_factor import free_orders
+
+if TYPE_CHECKING:
+    from ._calibrate import Calibration
+    from ._compare import Comparison
+    from ._outlook import Dynamics
+    from ._result import Result
+
+
+def cell_text(value: Any, column: str = "") -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if value != value:
+        return "–"
+    if column == "r_hat":
+        return f"{value:.3f}"
+    return f"{value:.0f}" if column.startswith("ess") or 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
+
+
+def _table(frame: pd.DataFrame) -> dict[str, Any]:
+    flat = frame.reset_index()
+    header = [str(name) for name in flat.columns]
+    return {
+        "header": header,
+        "rows": [list(map(cell_text, row, header)) for row in flat.itertuples(index=False)],
+    }
+
+
+def _render(template: str, path: Path, **context: Any) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "_templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["table"] = _table
+    path.write_text(environment.get_template(template).render(**context), encoding="utf-8")
+
+
+def _embed(figure: Figure, stem: Path) -> str:
+    """Save the figure as PNG and PDF, and return the PNG as an address."""
+    stem.parent.mkdir(exist_ok=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(stem.with_suffix(".png"), dpi=130, pil_kwargs={"compress_level": 2})
+        figure.savefig(stem.with_suffix(".pdf"), dpi=200, metadata={"CreationDate": None})
+    return (
+        "data:image/png;base64," + base64.b64encode(stem.with_suffix(".png").read_bytes()).decode()
+    )
+
+
+def write_report(result: "Result", folder: Path, dynamics: "Dynamics | None" = None) -> None:
+    setup, method = result._setup, result._record["method"]
+    figures = {
+        "fit": _figures.fit_and_forecast(result),
+        "priors": _figures.prior_and_posterior(result),
+    }
+    if orders := free_orders(setup)[:8]:
+        figures["order"] = _figures.order(result, orders)
+    if method != "prior":
+        figures |= {"pairs": _figures.pairs(result), "residuals": _figures.residuals(result)}
+    if method == "nuts":
+        figures["traces"] = _figures.traces(result)
+    _render(
+        "report.html",
+        folder / _storage.REPORT,
+        result=result,
+        setup=setup,
+        record=result._record,
+        summary=result._summary,
+        bayes_factor=result.bayes_factor()
+        if result._record["bayes_factor"] and result.converged
+        else None,
+        dynamics=dynamics,
+        words=_wording,
+        figures={
+            name: _embed(figure, folder / _storage.FIGURES / name)
+            for name, figure in figures.items()
+        },
+    )
+
+
+def write_comparison(comparison: "Comparison", path: Path) -> None:
+    _render("comparison.html", path, comparison=comparison)
+
+
+def write_calibration(calibration: "Calibration", folder: Path) -> None:
+    from ._calibrate import RANKED_DRAWS
+
+    figure = _embed(_figures.ranks(calibration.ranks, RANKED_DRAWS), folder / "ranks")
+    _render("calibration.html", folder / "calibration.html", calibration=calibration, figure=figure)

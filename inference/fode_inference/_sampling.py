@@ -1,0 +1,102 @@
+"""Draws from a study: by NUTS, by Laplace's approximation at the mode, or from the prior."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from ._checkpoint import Checkpoint
+from ._nuts import Chain, Nuts, Target
+from ._posterior import Options, Posterior
+from ._search import Mode, Search, common_mesh
+from ._study import study_text
+
+DEFAULT_TARGET_ACCEPT = 0.8
+
+# Called with what is being done, and the share of it that is finished if that is known.
+Update = Callable[[str, float | None], None]
+
+
+@contextlib.contextmanager
+def progress_bar(show: bool | None) -> Iterator[Update]:
+    """A bar on standard error; by default only if that is a terminal."""
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    hidden = not (sys.stderr.isatty() if show is None else show)
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=hidden) as bar:
+
+        def update(text: str, share: float | None) -> None:
+            if not bar.tasks or bar.tasks[0].description != text:
+                for task in bar.task_ids:
+                    bar.remove_task(task)
+                bar.add_task(text, total=None if share is None else 1)
+            bar.update(bar.task_ids[0], completed=share)
+
+        yield update
+
+
+class Draws(NamedTuple):
+    z: np.ndarray  # [chain, draw, component]
+    statistics: dict[str, np.ndarray]
+    resumed: int = 0  # iterations that came from a checkpoint
+
+
+class Sampler:
+    """Finds the mode on creation; `options` are then those of the solver that it samples with."""
+
+    def __init__(self, posterior: Posterior, update: Update) -> None:
+        self._posterior, self._update = posterior, update
+        self._settings = posterior.setup.study.sampler
+        self._nuts: Nuts | None = None
+        self.mode: Mode | None = None
+        self.options: Options = posterior.controlled()
+        if self._settings.method != "prior":
+            update("Searching for the mode", None)
+            self.mode = Search(posterior).find(self._rng(0), posterior.data)
+            mesh = common_mesh(self.mode)
+            # Laplace's draws stray further than a mesh chosen near the mode can follow.
+            if mesh is not None and self._settings.method == "nuts":
+                self.options = {"mesh": mesh}
+
+    def _rng(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._settings.seed, stream])
+
+    def draw(self, target_accept: float, checkpoints: Path | None = None) -> Draws:
+        settings, parameters = self._settings, self._posterior.parameters
+        shape = (settings.chains, settings.draws, parameters.size)
+        if self.mode is None:
+            return Draws(parameters.sample(self._rng(1), shape[0] * shape[1]).reshape(shape), {})
+        if settings.method == "map":
+            standard = self._rng(1).standard_normal(shape)
+            z = self.mode.best.z + standard @ self.mode.basis.T
+            return Draws(z, {"lp": -(standard**2).sum(axis=-1) / 2})
+        return self._run_chains(self.mode, target_accept, checkpoints)
+
+    def _run_chains(self, mode: Mode, target_accept: float, checkpoints: Path | None) -> Draws:
+        posterior = self._posterior
+        target = Target(mode.best.z, mode.basis, posterior.data, target_accept)
+        self._update("Compiling the sampler", None)
+        nuts = self._nuts = self._nuts or Nuts(posterior, self.options.get("mesh"), target)
+        study = posterior.setup.study.updated(data={"file": "data.csv", "frame": None})
+        identity: Any = study_text(study), target, jax.__version__, numpyro.__version__
+        checkpoint = Checkpoint(checkpoints, identity)
+        chains = checkpoint.restore(nuts.start(mode, target, self._rng(1)))
+        resumed = sum(len(chain.record) for chain in chains)
+
+        def report(chains: list[Chain]) -> None:
+            done = sum(len(chain.record) for chain in chains) / (len(chains) * nuts.length)
+            self._update("Sampling", done)
+            checkpoint.save(chains, now=done == 1)
+
+        return Draws(*nuts.draws(nuts.run(chains, target, report)), resumed)

@@ -1,0 +1,216 @@
+"""The study: which data, which model, what was observed, the priors and the settings."""
+
+import datetime as dt
+import os
+import tomllib
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+import tomli_w
+from pydantic import Field
+
+from fode_jax._names import unknown_name
+
+from ._tables.grid import decode, read_bytes
+
+STUDY_FORMAT_VERSION = 1
+MAX_STUDY_BYTES = 1_000_000
+# Stands for a function in a saved study, which cannot hold one.
+PYTHON_MODEL = "python_function"
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Count = Annotated[int, Field(strict=True)]
+Noise = Literal["lognormal", "normal", "student_t", "poisson", "negative_binomial"]
+DerivativeName = Literal[
+    "caputo", "conformable", "caputo_fabrizio", "atangana_baleanu", "generalized_caputo", "ordinary"
+]
+MethodName = Literal[
+    "collocation",
+    "fractional_euler",
+    "predictor_corrector",
+    "grunwald_letnikov",
+    "conformable_euler",
+]
+
+
+class _Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _suggest(cls, given: Any) -> Any:
+        """Answer a misspelt key or choice with the nearest one."""
+        for key, value in given.items() if isinstance(given, Mapping) else ():
+            if key not in cls.model_fields:
+                known = [name for name, field in cls.model_fields.items() if not field.exclude]
+                raise ValueError(unknown_name("key", key, known))
+            annotation = cls.model_fields[key].annotation
+            for option in (annotation, *typing.get_args(annotation)):
+                choices = typing.get_args(option) if typing.get_origin(option) is Literal else ()
+                if choices and value is not None and value not in choices:
+                    raise ValueError(unknown_name(key, value, choices))
+        return given
+
+
+class DataSection(_Section):
+    file: Path | None = None
+    frame: Any = Field(None, exclude=True, repr=False)
+    time: str | None = None
+    origin: Number | str | dt.datetime | dt.date | None = None
+    group: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: list[str] = []
+
+    @pydantic.model_validator(mode="after")
+    def _has_one_source(self) -> "DataSection":
+        if (self.file is None) == (self.frame is None):
+            raise ValueError('Name the table: file = "counts.csv".')
+        if self.frame is not None and not hasattr(self.frame, "reset_index"):
+            raise ValueError("The data must be a file or a pandas DataFrame.")
+        return self
+
+
+class ModelSection(_Section):
+    name: str | None = None
+    equations: dict[str, str] | None = None
+    python: Any = Field(None, exclude=True, repr=False)
+    derivative: DerivativeName = "caputo"
+    orders: Literal["shared", "per_state"] = "shared"
+    kernel: str | None = None
+    normalization: str | None = None
+    scaling: Literal["none", "rates", "all"] = "none"
+    rates: list[str] | None = None
+    infected: list[str] | None = None
+    breaks: list[Number] = []
+    covariates: list[str] = []
+    vary: list[str] = []
+
+    @pydantic.model_validator(mode="after")
+    def _has_one_source(self) -> "ModelSection":
+        if sum(x is not None for x in (self.name, self.equations, self.python)) != 1:
+            raise ValueError('Give either name = "..." or a [model.equations] table.')
+        return self
+
+
+class ObserveSection(_Section):
+    of: str | None = None
+    incidence: str | None = None
+    noise: Noise | None = None
+    residuals: Literal["independent", "ar1"] = "independent"
+    columns: list[str] | None = None
+
+
+class SamplerSection(_Section):
+    method: Literal["nuts", "map", "prior"] = "nuts"
+    chains: Count = Field(4, ge=1, le=64)
+    warmup: Count = Field(1000, ge=20, le=1_000_000)
+    draws: Count = Field(1000, ge=10, le=1_000_000)
+    seed: Count = Field(0, ge=0, lt=2**63)
+    target_accept: Number | None = Field(None, gt=0, lt=1)
+    starts: Count = Field(32, ge=2, le=10_000)
+
+
+class SolverSection(_Section):
+    method: MethodName = "collocation"
+    rtol: Number = Field(1e-5, ge=1e-10, le=0.5)
+    step: Number | None = Field(None, gt=0)
+    max_steps: Count | None = Field(None, ge=8, le=1_000_000)
+
+
+class Study(_Section):
+    """The sections of a study file, as dicts. Only `data` and `model` are required.
+
+    `data` may also be just a file or a DataFrame, `model` a catalogue name or an `fj.Model`,
+    and an entry of `observe` just the expression that the column measures.
+    """
+
+    data: DataSection
+    model: ModelSection
+    observe: dict[str, ObserveSection] = {}
+    priors: dict[str, str | Number] = {}
+    sampler: SamplerSection = SamplerSection()
+    solver: SolverSection = SolverSection()
+
+    def __init__(self, /, **sections: Any) -> None:
+        try:
+            super().__init__(**_expanded(sections))
+        except pydantic.ValidationError as error:
+            raise ValueError(_first_problem(error)) from None
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike) -> "Study":
+        """Read a TOML study. Its data file is relative to it."""
+        path = Path(path)
+        try:
+            sections = read_toml(path)
+            if (version := sections.pop("format_version", 1)) not in range(
+                1, STUDY_FORMAT_VERSION + 1
+            ):
+                raise ValueError(f"format_version {version!r} needs a newer fode-jax.")
+            data = sections.get("data")
+            if isinstance(data, str):
+                data = sections["data"] = {"file": data}
+            if isinstance(data, dict) and isinstance(data.get("file"), str):
+                data["file"] = path.parent / Path(data["file"].replace("\\", "/")).expanduser()
+            return cls(**sections)
+        except ValueError as error:
+            raise ValueError(f"{path.name}: {error}") from None
+
+    def updated(self, **sections: Mapping[str, Any]) -> "Study":
+        """A copy with some keys changed: `study.updated(sampler={"seed": 1})`."""
+        merged = {name: dict(getattr(self, name)) for name in type(self).model_fields}
+        for name, changes in sections.items():
+            merged[name] = merged.get(name, {}) | dict(changes)
+        return Study(**merged)
+
+
+def study_text(study: Study) -> str:
+    """The study as TOML."""
+    sections = study.model_dump(mode="json", exclude_none=True)
+    if study.model.python is not None:
+        sections["model"]["name"] = PYTHON_MODEL
+    return tomli_w.dumps({"format_version": STUDY_FORMAT_VERSION, **sections})
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text, _ = decode(read_bytes(path, MAX_STUDY_BYTES), None)
+    try:
+        return tomllib.loads(text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"))
+    except RecursionError:
+        raise ValueError("It is nested too deeply to be a study.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"Not valid TOML: {error}. Text needs straight quotes, numbers a decimal point, "
+            "and paths forward slashes."
+        ) from None
+
+
+def _expanded(sections: dict[str, Any]) -> dict[str, Any]:
+    data, model, observe = (sections.get(key) for key in ("data", "model", "observe"))
+    full = dict(sections)
+    if data is not None and not isinstance(data, Mapping | DataSection):
+        full["data"] = {"file" if isinstance(data, str | os.PathLike) else "frame": data}
+    if model is not None and not isinstance(model, Mapping | ModelSection):
+        full["model"] = {"name" if isinstance(model, str) else "python": model}
+    if isinstance(observe, Mapping):
+        full["observe"] = {k: {"of": v} if isinstance(v, str) else v for k, v in observe.items()}
+    return full
+
+
+def _first_problem(error: pydantic.ValidationError) -> str:
+    problem = error.errors()[0]
+    depth = 3 if problem["loc"][:1] == ("observe",) or "equations" in problem["loc"] else 2
+    place = ".".join(map(str, problem["loc"][:depth]))
+    if problem["type"] == "value_error":
+        return (f"In [{place}]: " if place else "") + str(problem["ctx"]["error"])
+    if problem["type"] == "missing":
+        return f"The study needs a [{place}] section."
+    if place.startswith("priors."):
+        return f'{place} must be a number, or a distribution in quotes such as "Normal(0, 1)".'
+    return f"{place} = {repr(problem['input'])[:60]}: {problem['msg']}."

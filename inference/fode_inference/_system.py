@@ -1,0 +1,140 @@
+"""The [model] and [solver] sections of a study, as a model, a derivative and a method."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import fode_jax as fj
+from fode_jax._derivatives import BY_NAME, NonSingular
+from fode_jax._solvers.schemes import SCHEMES
+from fode_jax.models._expression import TIME, Expression
+
+from ._study import PYTHON_MODEL, ModelSection, SolverSection
+from ._tables.table import Table
+
+
+def covariate_series(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
+    values = table.series[table.header(name)]
+    known = ~np.isnan(values)
+    times, first, inverse = np.unique(table.times[known], return_index=True, return_inverse=True)
+    clash = values[known] != values[known][first][inverse]
+    if clash.any():
+        raise ValueError(
+            f"The covariate {name!r} has different values at time {table.times[known][clash][0]:g}. "
+            "All series in a fit share one value of it."
+        )
+    return times, values[known][first]
+
+
+def build_model(section: ModelSection, table: Table | None) -> fj.Model:
+    if section.name == PYTHON_MODEL:
+        raise ValueError(
+            "This study's model is a Python function, which a file cannot hold. "
+            "Pass it again: fi.load(folder, model=model)."
+        )
+    if section.covariates and table is None:
+        raise ValueError("Covariates come from a table: give the file a [data] section.")
+    covariates = {name: covariate_series(table, name) for name in section.covariates if table}
+    if section.equations is not None:
+        model = fj.Model.from_equations(section.equations, covariates=covariates)
+        used = {name for expression in model._expressions.values() for name in expression.names}
+        if unused := set(covariates) - used:
+            raise ValueError(f"The covariate {min(unused)!r} appears in no equation.")
+    elif covariates:
+        raise ValueError("Covariates need a [model.equations] table that uses them.")
+    else:
+        model = section.python if section.name is None else fj.models.get(section.name)
+    if not isinstance(model, fj.Model):
+        raise ValueError("The model must be a catalogue name, equations or an fj.Model.")
+    changes: dict[str, Any] = {"rates": section.rates, "infected": section.infected}
+    changes["breaks"] = sorted({*model.breaks, *section.breaks}) if section.breaks else None
+    changes = {key: value for key, value in changes.items() if value is not None}
+    return dataclasses.replace(model, **changes) if changes else model
+
+
+def as_text_section(section: ModelSection, model: fj.Model) -> dict[str, Any]:
+    """The keys that describe an `fj.Model` in a study file, where text can describe it."""
+    if section.python is None:
+        return {}
+    if model.name in fj.models.names() and model.function is fj.models.get(model.name).function:
+        source: dict[str, Any] = {"name": model.name}
+    elif model.equations is not None and not model.covariates:
+        source = {"equations": dict(model.equations)}
+    else:
+        return {}
+    rates = None if model.rates is None else list(model.rates)
+    details = {
+        "rates": rates,
+        "infected": list(model.infected),
+        "breaks": list(map(float, model.breaks)),
+    }
+    return {"python": None, **source, **details}
+
+
+class Operator:
+    """The study's derivative, given values for its order and its kernel's parameters."""
+
+    def __init__(self, section: ModelSection, model: fj.Model) -> None:
+        self.name = section.derivative
+        self.kind = {"ordinary": fj.Conformable, "generalized_caputo": fj.GeneralizedCaputo}.get(
+            self.name
+        ) or BY_NAME[self.name]
+        self._per_state = section.orders == "per_state"
+        self.order_names = [f"q_{state}" for state in model.states] if self._per_state else ["q"]
+        # Under the ordinary derivative a prior may still mention the orders, which are 1.
+        self.absent_orders = self.order_names if self.name == "ordinary" else []
+        if self.name == "ordinary":
+            self.order_names = []
+        self._kernel = None if section.kernel is None else Expression(section.kernel)
+        self._variable = "lag" if self.name == "generalized_caputo" else TIME
+        self._normalization = Expression(section.normalization or "1")
+        if self._kernel is None and self.name == "generalized_caputo":
+            raise ValueError('generalized_caputo needs a kernel, such as "gammafn(1-q)*lag^q".')
+        if self._kernel and self.name not in ("conformable", "generalized_caputo"):
+            raise ValueError(f"{self.name} takes no kernel; conformable and generalized_caputo do.")
+        if section.normalization and not issubclass(self.kind, NonSingular):
+            raise ValueError(f"{self.name} takes no normalization.")
+        if set(self._normalization.names) - {"q"}:
+            raise ValueError("The normalization may depend on q alone.")
+        if self._per_state and section.scaling != "none":
+            raise ValueError('Scaling needs one order for all states: use orders = "shared".')
+        names = self._kernel.names if self._kernel else ()
+        self.parameters = [name for name in names if name not in (self._variable, "q")]
+        if stray := {TIME, "lag", *model.states, *model.covariates}.intersection(self.parameters):
+            raise ValueError(
+                f"The kernel may use {self._variable}, q and parameters, but not {min(stray)!r}."
+            )
+
+    @property
+    def highest_order(self) -> float:
+        return 2.0 if self.kind is fj.Caputo else 1.0
+
+    def order(self, values: Mapping[str, Any]) -> Any:
+        orders = [values[name] for name in self.order_names] or [1.0]
+        return orders if self._per_state and self.order_names else orders[0]
+
+    def __call__(self, values: Mapping[str, Any]) -> fj.Derivative:
+        options: dict[str, Any] = {}
+        if (kernel := self._kernel) is not None:
+            own = {name: values[name] for name in self.parameters}
+            options["kernel"] = lambda t, q: (
+                kernel({**own, self._variable: t, "q": q}) * jnp.ones_like(t)
+            )
+        if issubclass(self.kind, NonSingular):
+            options["normalization"] = lambda q: self._normalization({"q": q})
+        return self.kind(self.order(values), **options)
+
+
+def fixed_step_scheme(section: SolverSection, derivative: str) -> Any:
+    """The scheme that the study asks for; None for collocation."""
+    if (section.method == "collocation") != (section.step is None):
+        raise ValueError("In [solver], `step` goes with a fixed-step `method`, and only with one.")
+    if section.step is None:
+        return None
+    scheme = SCHEMES[section.method]
+    if derivative != scheme._derivative.name:
+        raise ValueError(f"{section.method} is a scheme for {scheme._derivative.name} only.")
+    return scheme(section.step)
