@@ -7,7 +7,9 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
+
+import filelock
 
 from ._names import as_cell
 
@@ -78,3 +80,37 @@ def staged(folder: Path, names: Sequence[str], force: bool) -> Iterator[Path]:
             elif (stage / name).exists():
                 (stage / name).rename(folder / name)
         shutil.rmtree(previous)
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[BinaryIO]:
+    """A file that appears at `path` only once it is whole."""
+    partial = path.with_suffix(".partial")
+    with partial.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+@contextlib.contextmanager
+def resumable(out: Path) -> Iterator[Path]:
+    """A locked folder in `out` for "chunk-*" files, which are removed once the work succeeds."""
+    created = not out.exists()
+    folder = out / "checkpoint"
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / "lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise FileExistsError(f"Another run is writing to {out}. Choose another folder.") from None
+    try:
+        yield folder
+        for file in folder.glob("chunk-*"):
+            file.unlink()
+    finally:
+        lock.release()
+        (folder / "lock").unlink(missing_ok=True)
+        for empty in (folder, out)[: 1 + created]:
+            with contextlib.suppress(OSError):
+                empty.rmdir()

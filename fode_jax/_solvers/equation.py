@@ -53,6 +53,14 @@ class Equation(eqx.Module):
         last = jnp.min(jnp.where(passed, 1, self.breaks))
         return jnp.sum(passed, dtype=jnp.int32), first, last
 
+    def on_edges(self, edges: Array) -> tuple["Equation", Array]:
+        """The equation with its breaks moved onto `edges`, and whether that was only rounding."""
+        if self.breaks.size == 0:
+            return self, jnp.array(True)
+        nearest = edges[jnp.argmin(jnp.abs(edges[None] - self.breaks[:, None]), axis=1)]
+        close = jnp.all(jnp.abs(nearest - self.breaks) <= 4 * jnp.finfo(edges.dtype).eps)
+        return eqx.tree_at(lambda equation: equation.breaks, self, nearest), close
+
     def rates(self, nodes: Array, segment: Array, states: Array) -> Array:
         return jax.vmap(lambda u, y: self.field(u, segment, y, self.args))(nodes, states)
 

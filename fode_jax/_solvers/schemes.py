@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
@@ -29,7 +28,7 @@ _Advance = Callable[[Array, Array, Array], tuple[Array, Array]]
 class Scheme:
     """A scheme on a uniform grid from t0: give its `step`, or `n_steps` over the interval.
 
-    Outputs between grid points are interpolated linearly. There is no error control.
+    Traced times need `n_steps`, which with a `step` must reach the last time. Outputs between grid points are interpolated linearly. There is no error control.
     """
 
     step: float | None = None
@@ -40,10 +39,8 @@ class Scheme:
 
     def __post_init__(self) -> None:
         given = [value for value in (self.step, self.n_steps) if value is not None]
-        if len(given) != 1 or not is_concrete(given) or not 0 < given[0] < math.inf:
-            raise ValueError(
-                f"Give a positive step or n_steps, not both: {type(self).__name__}(step=0.01)."
-            )
+        if not given or not is_concrete(given) or not all(0 < x < math.inf for x in given):
+            raise ValueError(f"Give a positive step or n_steps: {type(self).__name__}(step=0.01).")
 
     def order(self, q: float) -> float:
         """The order of convergence at a fixed time after t0, for a derivative of order `q`."""
@@ -172,9 +169,9 @@ def count_steps(scheme: Scheme, problem: Problem) -> int:
             "Leave method= out to solve with this derivative."
         )
     known = is_concrete(problem.ts, problem.t0)
-    if scheme.step is None:
-        count = int(scheme.n_steps or 1)
-    elif known:
+    if scheme.n_steps is not None:
+        count = int(scheme.n_steps)
+    elif known and scheme.step:
         count = max(math.ceil(float(problem.ts[-1] - problem.t0) / scheme.step - 1e-6), 1)
     else:
         raise TypeError(
@@ -186,18 +183,21 @@ def count_steps(scheme: Scheme, problem: Problem) -> int:
             f"{label} would take {count} steps, at a quadratic cost; the limit is {_MOST_STEPS}. "
             "Use a longer step, or leave method= out."
         )
-    if known and is_concrete(problem.breaks) and not np.all(breaks_on_grid(scheme, problem, count)):
+    if known and is_concrete(problem.breaks) and not grid_fits(scheme, problem, count):
         raise ValueError(
             f"The breaks {problem.breaks} must lie on the grid of {label}, which starts at "
-            f"{problem.t0:g}. Choose a step that divides them."
+            f"{problem.t0:g} and must reach the last time. Choose a step that divides them."
         )
     return count
 
 
-def breaks_on_grid(scheme: Scheme, problem: Problem, count: int) -> Array:
+def grid_fits(scheme: Scheme, problem: Problem, count: int) -> Array:
+    """Whether the grid lands on every break and reaches the last time."""
     span = problem.ts[-1] - problem.t0
-    position = (problem.breaks - problem.t0) / (scheme.step or span / count)
-    return (abs(position - position.round()) < 1e-4) | (position <= 0) | (position >= count)
+    step = scheme.step or (span + (span == 0)) / count
+    position = (problem.breaks - problem.t0) / step
+    lands = (abs(position - position.round()) < 1e-4) | (position <= 0) | (position >= count)
+    return lands.all() & (span <= step * (count + 1e-4))
 
 
 def run_scheme(scheme: Scheme, problem: Problem, count: int) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from .inputs import absolute_tolerance, make_problem, relative_tolerance, validi
 from .memory import Resolution
 from .problem import Problem
 from .replay import Grid
-from .schemes import Scheme, breaks_on_grid, count_steps, run_scheme
+from .schemes import Scheme, count_steps, grid_fits, run_scheme
 from .solution import Mesh, Solution, SolveError, Status
 
 _DEFAULT_MAX_STEPS = 4096
@@ -178,12 +178,8 @@ def _frozen(
 ) -> Solution:
     equation, outputs = to_equation(problem)
     edges = lax.stop_gradient(mesh.edges).astype(outputs.dtype)
-    if equation.breaks.size:
-        # Move the breaks onto the edges that they equal but for rounding.
-        nearest = edges[jnp.argmin(jnp.abs(edges[None] - equation.breaks[:, None]), axis=1)]
-        on_mesh = jnp.abs(nearest - equation.breaks) <= 4 * jnp.finfo(edges.dtype).eps
-        valid &= jnp.all(on_mesh)
-        equation = eqx.tree_at(lambda e: e.breaks, equation, nearest)
+    equation, on_mesh = equation.on_edges(edges)
+    valid &= on_mesh
     grid = Grid(resolution, edges, mesh.n_steps, *lax.stop_gradient((outputs, atol)))
     out = frozen_steps(equation, grid, outputs)
     return _finish(problem, valid, out.ys, out.code, out.error, mesh)
@@ -192,7 +188,7 @@ def _frozen(
 @eqx.filter_jit
 def _by_scheme(problem: Problem, valid: Any, scheme: Scheme, count: int) -> Solution:
     ys, code = run_scheme(scheme, problem, count)
-    valid &= jnp.all(breaks_on_grid(scheme, problem, count))
+    valid &= grid_fits(scheme, problem, count)
     return _finish(problem, valid, ys, code, jnp.full((), jnp.nan, ys.dtype), None)
 
 

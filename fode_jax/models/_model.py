@@ -138,11 +138,12 @@ class Model:
         `params` and `y0` override the `scenario`. `scaling` raises "none", the "rates" or "all"
         of the parameters to the power q. Other keywords go to `fj.solve`.
         """
-        if not isinstance(derivative, Derivative):
-            raise TypeError(f"Give a derivative such as fj.Caputo(0.9) first, not {derivative!r}.")
         params, y0 = self._params(params, scenario), self._start(y0, scenario)
-        for name, value in [*params.items(), *zip(self.states, y0, strict=True)]:
-            if np.ndim(value):
+        for name, ndim in [
+            *((n, np.ndim(x)) for n, x in params.items()),
+            ("Each start", y0.ndim - 1),
+        ]:
+            if ndim:
                 raise ValueError(f"{name} must be one number. For many, use fj.simulate_batch.")
         derivative = self._ordered(derivative)
         breaks = self._break_times(params, options.pop("breaks", None))
@@ -190,9 +191,9 @@ class Model:
                 raise ValueError(f"{name} = {value:g} must be finite and in [{low:g}, {high:g}].")
         return checked
 
-    def _start(self, y0: Any, scenario: str | None) -> Any:
+    def _start(self, y0: Any, scenario: str | None, batched: bool = False) -> Any:
         """The initial states, on the last axis."""
-        chosen = self._scenario(scenario)
+        chosen, by_state = self._scenario(scenario), False
         if y0 is None or isinstance(y0, Mapping):
             require_known("state", y0 or {}, self.states)
             values = dict(zip(self.states, chosen.y0, strict=True) if chosen else ()) | dict(
@@ -200,11 +201,13 @@ class Model:
             )
             if missing := [state for state in self.states if state not in values]:
                 raise ValueError(f"No initial value for {', '.join(missing)}. Give each in y0.")
-            y0 = [values[state] for state in self.states]
+            y0, by_state = [values[state] for state in self.states], True
         xp: Any = np if is_concrete(y0) else jnp
-        if isinstance(y0, list | tuple) and len({np.shape(value) for value in y0}) > 1:
+        if by_state or (isinstance(y0, list | tuple) and len(set(map(np.shape, y0))) > 1):
             y0 = xp.stack(xp.broadcast_arrays(*y0), axis=-1)
         y0 = xp.atleast_1d(as_array(y0, None))
+        if batched and len(self.states) == 1 and y0.ndim == 1:
+            y0 = y0[:, None]
         if y0.shape[-1] != len(self.states):
             raise ValueError(
                 f"y0 has shape {y0.shape}, but needs a value for each of {', '.join(self.states)}."
@@ -213,6 +216,8 @@ class Model:
 
     def _ordered(self, derivative: Derivative) -> Derivative:
         """The derivative with a dict of orders put in the order of the states."""
+        if not isinstance(derivative, Derivative):
+            raise TypeError(f"Give a derivative such as fj.Caputo(0.9), not {derivative!r}.")
         if not isinstance(derivative.q, Mapping):
             return derivative
         require_known("state", derivative.q, self.states)

@@ -11,22 +11,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from fode_jax._batches.cluster import run_tasks
 from scipy import stats
 
 from fode_jax import SolveError
+from fode_jax._batches.cluster import run_tasks
 from fode_jax._output import require_writable, staged, write_frame
+from fode_jax._precision import in_float64
+from fode_jax._progress import progress_bar
 
 from . import _arviz
 from ._bayes_factor import free_orders
 from ._fit import StudyLike, as_study
 from ._nuts import Nuts, Target
 from ._posterior import Posterior
-from ._sampling import progress_bar
 from ._search import Search, common_mesh
 from ._setup import Setup
 from ._study import Study
-from ._threads import Mapped, in_float64
+from ._threads import Mapped
 
 RANKED_DRAWS = 99
 LOG_LIKELIHOOD = "log_likelihood"

@@ -1,7 +1,6 @@
 """Chains on disk, so that a fit that was stopped goes on where it was."""
 
 import hashlib
-import os
 import time
 import zipfile
 from collections.abc import Sequence
@@ -10,6 +9,8 @@ from typing import Any
 
 import jax
 import numpy as np
+
+from fode_jax._output import atomically
 
 from ._nuts import Chain
 
@@ -24,7 +25,7 @@ class Checkpoint:
         digest = hashlib.sha256()
         for leaf in jax.tree.leaves(identity):
             digest.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf).tobytes())
-        self._path = folder and folder / f"chains-{digest.hexdigest()[:20]}.npz"
+        self._path = folder and folder / f"chunk-{digest.hexdigest()[:20]}.npz"
         self._saved_at = time.monotonic()
 
     def restore(self, fresh: Sequence[Chain]) -> list[Chain]:
@@ -50,10 +51,6 @@ class Checkpoint:
         ):
             return
         arrays = {f"leaf_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(list(chains)))}
-        partial = self._path.with_suffix(".partial")
-        with partial.open("wb") as file:
+        with atomically(self._path) as file:
             np.savez(file, format_version=FORMAT_VERSION, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self._path)
         self._saved_at = time.monotonic()

@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
+from fode_jax._progress import progress_bar
+
 from . import _arviz
 from ._posterior import Posterior
-from ._sampling import Sampler, progress_bar
+from ._sampling import Sampler
 from ._setup import Setup
 from ._threads import Mapped
 

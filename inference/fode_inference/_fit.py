@@ -2,23 +2,24 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
-import filelock
 import numpy as np
 
-from fode_jax._output import require_writable
+from fode_jax._output import require_writable, resumable
+from fode_jax._precision import in_float64
+from fode_jax._progress import Update, progress_bar
 
 from . import _arviz, _storage
 from ._assessment import Assessment, figure_solves, own_solves
 from ._diagnostics import Finding
 from ._posterior import Posterior
 from ._result import Result
-from ._sampling import DEFAULT_TARGET_ACCEPT, Sampler, Update, progress_bar
+from ._sampling import DEFAULT_TARGET_ACCEPT, Sampler
 from ._setup import Setup
 from ._study import Study
-from ._threads import in_background, in_float64
+from ._threads import in_background
 
 _CAREFUL_TARGET_ACCEPT = 0.95
 _TIGHTEST_RTOL = 1e-10
@@ -66,7 +67,10 @@ def fit_setup(
 ) -> Result:
     if out is not None:
         require_writable(out, _storage.CONTENTS, force)
-    with _checkpoints(out) as checkpoints, progress_bar(progress) as update:
+    with (
+        resumable(out) if out else contextlib.nullcontext() as checkpoints,
+        progress_bar(progress) as update,
+    ):
         result = _sample_until_sound(setup, checkpoints, update)
         if out is not None:
             update("Writing the report", None)
@@ -74,34 +78,8 @@ def fit_setup(
     return result
 
 
-@contextlib.contextmanager
-def _checkpoints(out: Path | None) -> Iterator[Path | None]:
-    """A locked folder for checkpoints, which is removed once the result is safely written."""
-    if out is None:
-        yield None
-        return
-    created = not out.exists()
-    folder = out / "checkpoint"
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / "lock", blocking=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise FileExistsError(f"Another fit is writing to {out}. Choose another folder.") from None
-    try:
-        yield folder
-        for file in folder.glob("chains-*"):
-            file.unlink()
-    finally:
-        lock.release()
-        (folder / "lock").unlink(missing_ok=True)
-        for empty in (folder, out)[: 1 + created]:
-            with contextlib.suppress(OSError):
-                empty.rmdir()
-
-
 def _sample_until_sound(setup: Setup, checkpoints: Path | None, update: Update) -> Result:
-    notes = []
+    notes: list[Finding] = []
     while True:
         assessment, setup = _sample(setup, checkpoints, update, notes)
         check, rtol = assessment.solver_check, setup.study.solver.rtol

@@ -12,10 +12,11 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
 import fode_jax as fj
+from fode_jax._batches.devices import CORES
 
 from ._posterior import Posterior
 from ._search import Mode
-from ._threads import CORES, for_thread
+from ._threads import compiled, for_thread
 
 BLOCK = 50
 MAX_TREE_DEPTH = 10
@@ -52,9 +53,10 @@ class Nuts:
     def __init__(self, posterior: Posterior, mesh: fj.Mesh | None, example: Target) -> None:
         self._posterior, self._mesh = posterior, mesh
         self._settings = posterior.setup.study.sampler
-        self._start = jax.jit(lambda u, key, target: self._kernels(target, None, u, key)[0])
-        state = self._start(example.centre, np.zeros(2, np.uint32), example)
-        self._advance = jax.jit(self._block).lower(state, 0, example).compile()
+        inputs = example.centre, np.zeros(2, np.uint32)
+        self._start = compiled(lambda u, key: self._kernels(example, None, u, key)[0], *inputs)
+        state = self._start(*inputs)
+        self._advance = compiled(self._block, state, 0, example)
 
     def _kernels(self, target: Target, failures: Any, u: Any, key: Any) -> tuple[Any, Any]:
         mesh = self._mesh or target.mesh
@@ -106,7 +108,7 @@ class Nuts:
         chains = []
         for point in mode.nearby[: self._settings.chains]:
             u = np.linalg.solve(target.basis, point.z - target.centre)
-            state = self._start(u, rng.integers(2**32, size=2, dtype=np.uint32), target)
+            state = self._start(u, rng.integers(2**32, size=2, dtype=np.uint32))
             chains.append(Chain(jax.device_get(state), np.zeros((0, len(u) + len(STATISTICS)))))
         return chains
 

@@ -1,1 +1,120 @@
-class Dynamics: ...
+"""What the posterior implies for thresholds and equilibria."""
+
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import fode_jax as fj
+from fode_jax._analysis.equilibria import equilibria_under
+
+from ._setup import Setup
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dynamics:
+    """Summaries, and the `draws` behind them: one row for each equilibrium of each draw.
+
+    `thresholds` has the model's own, and the next-generation R0 at each disease-free equilibrium.
+    `equilibria` has the probability that each exists, and that it exists and is stable.
+    """
+
+    thresholds: pd.DataFrame
+    equilibria: pd.DataFrame
+    draws: pd.DataFrame = dataclasses.field(repr=False)
+
+
+def shared_values(setup: Setup, draws: xr.Dataset) -> Iterator[dict[str, float]]:
+    """Each draw's quantities: the centre of those that vary by group, and the mean start."""
+    columns = {
+        n: draws[n].values.reshape(draws[n].shape[0] * draws[n].shape[1], -1).mean(axis=1)
+        for n in setup.free
+    }
+    for row in zip(*columns.values(), strict=True):
+        yield setup.fixed | dict(zip(columns, map(float, row), strict=True))
+
+
+def _interval(values: Any) -> dict[str, float]:
+    return dict(zip(("q05", "q50", "q95"), np.nanquantile(values, [0.05, 0.5, 0.95]), strict=True))
+
+
+def _thresholds(
+    setup: Setup, values: Mapping[str, float], q: Any, found: list[fj.Equilibrium]
+) -> dict[str, float]:
+    model = setup.model
+    params = model._scaled({name: values[name] for name in model.parameters}, q, setup.scaling)
+    named = {name: model.evaluate(name, params) for name in model.thresholds}
+    healthy = [state not in model.infected for state in model.states]
+    for at in found if model.infected else ():
+        if (
+            at.isolated
+            and at.y.any()
+            and np.all(healthy | (at.y == 0))
+            and np.abs(at.eigenvalues).min() > 0
+        ):
+            with contextlib.suppress(ValueError):
+                named[f"R0 at {at.name}"] = fj.reproduction_number(at)
+    if curve := next((at for at in found if model.infected and not at.isolated), None):
+        # Where any disease-free state is an equilibrium, the one that matters is the start.
+        start = np.array([values[f"{state}_0"] for state in model.states]) * healthy
+        with contextlib.suppress(ValueError):
+            named["R0 at the start"] = fj.reproduction_number(curve, y=start)
+    return named
+
+
+def dynamics(setup: Setup, draws: xr.Dataset) -> Dynamics:
+    model, rows, thresholds = setup.model, [], []
+    for index, values in enumerate(shared_values(setup, draws)):
+        derivative = setup.operator(values)
+        found = equilibria_under(
+            model, derivative, {n: values[n] for n in model.parameters}, setup.scaling
+        )
+        thresholds.append(_thresholds(setup, values, derivative.q, found))
+        seen: collections.Counter = collections.Counter()
+        for at in found:
+            seen[at.name] += 1
+            # Several on one face are numbered by the size of the first state present.
+            name = (
+                at.name
+                + (f" #{seen[at.name]}" if seen[at.name] > 1 else "")
+                + " (a curve)" * (not at.isolated)
+            )
+            sizes = dict(zip(model.states, at.y if at.isolated else at.y * np.nan, strict=True))
+            rows.append(
+                {
+                    "draw": index,
+                    "equilibrium": name,
+                    "stability": at.stability(derivative),
+                    "critical_order": at.critical_order,
+                    **sizes,
+                }
+            )
+    table = pd.DataFrame(
+        rows, columns=["draw", "equilibrium", "stability", "critical_order", *model.states]
+    )
+    summary = {}
+    for name, own in table.groupby("equilibrium", sort=False):
+        entry = {"p_exists": len(own) / len(thresholds)}
+        entry |= {
+            f"p_{word}": np.sum(own["stability"] == word) / len(thresholds)
+            for word in ("stable", "borderline")
+        }
+        for column in ("critical_order", *model.states):
+            if own[column].notna().any():
+                entry |= {f"{column}_{key}": value for key, value in _interval(own[column]).items()}
+        summary[name] = entry
+    by_draw = pd.DataFrame(thresholds)
+    levels = {
+        name: _interval(x) | {"p_above_1": np.mean(x > 1) if str(name).startswith("R0") else np.nan}
+        for name, x in by_draw.items()
+    }
+    return Dynamics(
+        pd.DataFrame.from_dict(levels, orient="index").rename_axis("threshold"),
+        pd.DataFrame.from_dict(summary, orient="index").rename_axis("equilibrium"),
+        table.join(by_draw, on="draw"),
+    )

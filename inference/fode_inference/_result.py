@@ -14,6 +14,7 @@ import xarray as xr
 import fode_jax as fj
 from fode_jax._names import require_known
 from fode_jax._output import staged, write_frame
+from fode_jax._precision import in_float64
 
 from . import _arviz, _evidence, _outlook, _prediction, _storage
 from ._bayes_factor import BayesFactor, nests_ordinary
@@ -21,7 +22,6 @@ from ._diagnostics import Finding, summarise
 from ._parameters import Parameters
 from ._setup import Setup
 from ._study import Study
-from ._threads import in_float64
 
 
 class Result:

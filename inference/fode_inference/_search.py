@@ -15,9 +15,10 @@ import optax
 from jax import lax
 
 import fode_jax as fj
+from fode_jax._solvers.meshes import merge_edges
 
 from ._posterior import Posterior
-from ._threads import each
+from ._threads import compiled, each
 
 _FIRST_WINDOW = 6
 _WINDOW_GROWTH = 1.6
@@ -89,7 +90,7 @@ class Search:
         self._end = float(posterior.setup.times[-1])
         self._identity = np.eye(posterior.parameters.size)
         examples = self._identity[0], self._identity, self._end, 0, posterior.data
-        self._compiled = jax.jit(functools.partial(_descend, posterior)).lower(*examples).compile()
+        self._compiled = compiled(functools.partial(_descend, posterior), *examples)
 
     def _run(
         self, starts: Any, data: Any, limit: int = 0, until: float | None = None, basis: Any = None
@@ -190,20 +191,5 @@ def common_mesh(mode: Mode) -> fj.Mesh | None:
     edges = [
         [row[: n + 1] for row, n in zip(mesh.edges, mesh.n_steps, strict=True)] for mesh in meshes
     ]
-    flat = [row for rows in edges for row in rows]
-    union = np.unique(np.concatenate(flat))
-
-    def density(row: np.ndarray) -> np.ndarray:
-        return 1 / np.diff(row)[np.searchsorted(row, union[:-1], side="right") - 1]
-
-    wanted = np.quantile([np.max(list(map(density, rows)), axis=0) for rows in edges], 0.6, axis=0)
-    steps = np.r_[0, np.cumsum(wanted * np.diff(union))]
-    # Edges that all meshes share include the breaks, and must stay exactly.
-    anchors = functools.reduce(np.intersect1d, flat)
-    merged = []
-    for start, end in zip(anchors[:-1], anchors[1:], strict=True):
-        first, last = np.interp([start, end], union, steps)
-        levels = np.linspace(first, last, max(int(np.ceil(last - first - 0.2)), 1) + 1)
-        merged += [start, *np.interp(levels[1:-1], steps, union)]
     one = jax.tree.map(lambda x: x[0], meshes[0])
-    return one._with_edges(np.r_[merged, 1.0])
+    return one._with_edges(merge_edges(edges, share=0.6))

@@ -1,7 +1,5 @@
 """Run compiled code on all cores, in float64, without touching JAX's global settings."""
 
-import functools
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
@@ -9,19 +7,23 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from fode_jax._batches.devices import CORES
+from fode_jax._precision import in_float64
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+# Measured to save a third of the compilation, and to cost little when running.
+_QUICK_COMPILATION: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+} | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 
 
-def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return wrapped
+def compiled(function: Callable[..., Any], *examples: Any) -> Any:
+    """`function` compiled for these shapes. A fit spends longer compiling than running."""
+    return jax.jit(function).lower(*examples).compile(_QUICK_COMPILATION)
 
 
 def for_thread(function: Callable[P, T]) -> Callable[P, T]:
@@ -57,14 +59,14 @@ class Mapped:
     CHUNK = 25
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._jitted = jax.jit(lambda chunk: jax.lax.map(lambda one: function(*one), chunk))
+        self._of_chunk = lambda chunk: jax.lax.map(lambda one: function(*one), chunk)
         self._compiled: Any = None
 
     @in_float64
     def compile(self, *examples: Any) -> "Mapped":
         if self._compiled is None:
             chunk = jax.tree.map(lambda x: np.stack([x] * self.CHUNK), examples)
-            self._compiled = self._jitted.lower(chunk).compile()
+            self._compiled = compiled(self._of_chunk, chunk)
         return self
 
     def __call__(self, *batches: Any) -> Any:

@@ -1,0 +1,1 @@
+"""The dynamics and sensitivities of any model, from its right-hand side alone."""

@@ -1,0 +1,138 @@
+"""The equilibria of a model."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._derivatives import Derivative
+from .._precision import in_float64
+from ..models._expression import TIME
+from ..models._model import Model
+from . import stability
+from .roots import find_roots
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A point `y` where the right-hand side vanishes. `name` lists the states present there.
+
+    If it is not `isolated`, it stands for a whole curve or surface of equilibria.
+    """
+
+    y: np.ndarray
+    name: str
+    jacobian: np.ndarray = dataclasses.field(repr=False)
+    isolated: bool
+    model: Model = dataclasses.field(repr=False)
+    params: Mapping[str, float] = dataclasses.field(repr=False)  # before any scaling
+    order: float | None = dataclasses.field(default=None, repr=False)
+    scaling: str = dataclasses.field(default="none", repr=False)
+
+    @functools.cached_property
+    def eigenvalues(self) -> np.ndarray:
+        """By falling real part. NaN where the right-hand side has no derivative."""
+        if not np.isfinite(self.jacobian).all():
+            return np.full(len(self.y), np.nan + 0j)
+        return np.sort_complex(np.linalg.eigvals(self.jacobian))[::-1]
+
+    @property
+    def critical_order(self) -> float:
+        """q* = (2/π) min |arg λ|: under Caputo it is stable below this order, unstable above."""
+        return stability.critical_order(self.eigenvalues)
+
+    @property
+    def routh_hurwitz(self) -> np.ndarray:
+        """h1, ..., hn of the characteristic polynomial z^n + h1 z^(n-1) + ... + hn."""
+        return np.real(np.poly(self.eigenvalues))[1:]
+
+    @property
+    def hurwitz_minors(self) -> np.ndarray:
+        """All are positive exactly when q* > 1."""
+        return stability.hurwitz_minors(self.routh_hurwitz)
+
+    def stability(self, derivative: Derivative) -> str:
+        """ "stable", "unstable", or "borderline" where the linearisation does not decide."""
+        derivative = self.model._ordered(derivative)
+        if self.scaling != "none" and np.any(derivative.q != self.order):
+            raise ValueError(
+                f"With scaling, this equilibrium belongs to q = {self.order:g} alone. "
+                "Find the equilibria again at the other order."
+            )
+        return stability.verdict(self.jacobian, derivative)
+
+    @property
+    def _effective_params(self) -> dict[str, Any]:
+        return self.model._scaled(self.params, self.order, self.scaling)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def linearise(model: Model, t: Any, y: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
+    return model.rhs(t, y, params), jax.jacfwd(model.rhs, 1)(t, y, params)
+
+
+def face_name(model: Model, y: np.ndarray) -> str:
+    return (
+        "+".join(state for state, size in zip(model.states, y, strict=True) if size > 0) or "none"
+    )
+
+
+def require_autonomous(model: Model, params: Mapping[str, Any]) -> None:
+    timed = bool(model.covariates or model.breaks) or any(
+        TIME in e.names for e in model._expressions.values()
+    )
+    if not timed and not model._expressions:
+        y = np.linspace(0.7, 1.3, len(model.states))
+        rates = [linearise(model, t, y, params)[0] for t in (0.0, 0.37, 12.3, 4567.8)]
+        timed = not all(np.array_equal(rates[0], other, equal_nan=True) for other in rates)
+    if timed:
+        raise ValueError(
+            "This model depends on time, so it has no equilibria. Replace each switch, season or "
+            "covariate by a parameter."
+        )
+
+
+@in_float64
+def equilibria(
+    model: Model,
+    params: Mapping[str, float] | None = None,
+    *,
+    scenario: str | None = None,
+    order: float | None = None,
+    scaling: str = "none",
+) -> list[Equilibrium]:
+    """The non-negative equilibria, from the fewest states present to the most.
+
+    `scaling` raises parameters to the power `order`, which moves the equilibria. This is a
+    numerical search: it cannot prove that there are no others.
+    """
+    values = model._params(params, scenario)
+    if scaling != "none" and order is None:
+        model._powered(scaling)
+        raise ValueError(f"scaling={scaling!r} needs the order too: pass order=0.9, say.")
+    effective = model._scaled(values, order, scaling)
+    require_autonomous(model, effective)
+    return [
+        Equilibrium(
+            y,
+            face_name(model, y),
+            np.asarray(linearise(model, 0.0, y, effective)[1]),
+            isolated,
+            model,
+            values,
+            order,
+            scaling,
+        )
+        for y, isolated in find_roots(model, effective)
+    ]
+
+
+def equilibria_under(
+    model: Model, derivative: Derivative, params: Mapping[str, float], scaling: str
+) -> list[Equilibrium]:
+    q = model._ordered(derivative).q
+    order = None if scaling == "none" else float(np.ravel(q)[0]) if np.size(q) == 1 else q
+    return equilibria(model, params, order=order, scaling=scaling)

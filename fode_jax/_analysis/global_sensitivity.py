@@ -1,0 +1,153 @@
+"""Which inputs matter over their whole ranges."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .._batches.design import Design, checked_ranges
+from .._batches.inputs import SUMMARIES, Inputs, summarise
+from .._derivatives import Derivative
+from .._names import require_known
+from .._precision import in_float64
+from .._solvers.solution import SolveError
+from ..models._model import Model
+from .sensitivity import differentiable, measure
+
+_INDICES = {
+    "sobol": ("S1", "S1_conf", "ST", "ST_conf"),
+    "morris": ("mu", "mu_star", "mu_star_conf", "sigma"),
+}
+METHODS = (*_INDICES, "derivative")
+
+
+def _require_solved(outputs: np.ndarray) -> None:
+    if failed := int(np.isnan(outputs.reshape(len(outputs), -1)).any(axis=1).sum()):
+        raise SolveError(
+            f"{failed} of {len(outputs)} runs failed, and leaving them out would bias the indices. "
+            "Narrow the ranges, or end ts earlier."
+        )
+
+
+def _by_salib(
+    method: str,
+    inputs: Inputs,
+    ts: Any,
+    over: Any,
+    names: list[str],
+    size: int,
+    seed: int,
+    options: dict,
+) -> dict[str, np.ndarray]:
+    from SALib.analyze import morris as morris_analysis
+    from SALib.analyze import sobol as sobol_analysis
+    from SALib.sample import morris, sobol
+
+    problem = {"num_vars": len(names), "names": names, "bounds": [[0, 1]] * len(names)}
+    if method == "sobol":
+        shares = sobol.sample(problem, size, calc_second_order=False, seed=seed)
+    else:
+        shares = morris.sample(problem, size, seed=seed)
+    if isinstance(over, Design):
+        draws = np.array(list(over.columns.values()))
+        if np.abs(np.corrcoef(draws) - np.eye(len(names))).max() > 0.3:
+            warnings.warn(
+                f"{method} treats the inputs as independent, but these draws are correlated. "
+                'method="derivative" uses them as they are.',
+                stacklevel=4,
+            )
+        # Morris visits the ends of each range, where draws have only outliers.
+        inner = 0.025 + 0.95 * shares if method == "morris" else shares
+        columns = [np.quantile(x, share) for x, share in zip(draws, inner.T, strict=True)]
+    else:
+        columns = [
+            low + (high - low) * share
+            for (low, high), share in zip(checked_ranges(over), shares.T, strict=True)
+        ]
+    outputs = inputs.batch(
+        ts, dict(zip(names, columns, strict=True)), reduce=summarise, **options
+    ).reduced
+    _require_solved(outputs)
+    indices = {key: np.full((*outputs.shape[1:], len(names)), np.nan) for key in _INDICES[method]}
+    for position in np.ndindex(outputs.shape[1:]):
+        y = outputs[(slice(None), *position)]
+        if np.ptp(y) > 1e-12 * np.abs(y).max():
+            if method == "sobol":
+                found = sobol_analysis.analyze(problem, y, calc_second_order=False, seed=seed + 1)
+            else:
+                found = morris_analysis.analyze(problem, shares, y, seed=seed + 1)
+            for key, values in indices.items():
+                values[position] = found[key]
+    return indices
+
+
+def _by_gradients(
+    inputs: Inputs, ts: Any, over: Any, size: int, seed: int, options: dict
+) -> dict[str, np.ndarray]:
+    design = over if isinstance(over, Design) else Design.sobol(over, size, seed=seed)
+    names = differentiable(inputs, list(design.columns))
+    points = np.column_stack(list(design.columns.values()))
+    points = points[np.linspace(0, len(points) - 1, min(size, len(points))).astype(int)]
+
+    def run(x: Any) -> Any:
+        changes = dict(zip(names, x, strict=True))
+        summaries = summarise(
+            ts, measure(inputs, changes, ts, inputs.model.states, throw=False, **options)
+        )
+        return summaries, summaries
+
+    options = {"max_steps": 1024} | options if "method" not in options else options
+    slopes, outputs = jax.device_get(
+        jax.jit(lambda xs: jax.lax.map(jax.jacfwd(run, has_aux=True), xs))(points)
+    )
+    _require_solved(outputs)
+    # Poincaré's constant: of a uniform distribution for ranges, of a normal one for draws.
+    constant = (
+        points.var(axis=0)
+        if isinstance(over, Design)
+        else np.diff(checked_ranges(over))[:, 0] ** 2 / np.pi**2
+    )
+    squares, variance = np.mean(slopes**2, axis=0), outputs.var(axis=0)
+    bound = squares * constant / np.where(np.ptp(outputs, axis=0) > 0, variance, np.nan)[..., None]
+    return {"mean_derivative": slopes.mean(axis=0), "mean_square": squares, "ST_bound": bound}
+
+
+@in_float64
+def global_sensitivity(
+    model: Model,
+    derivative: Derivative,
+    ts: Any,
+    over: Mapping[str, tuple[float, float]] | Design,
+    params: Mapping[str, float] | None = None,
+    y0: Any = None,
+    *,
+    scenario: str | None = None,
+    method: str = "sobol",
+    size: int = 1024,
+    seed: int = 0,
+    **options: Any,
+) -> xr.Dataset:
+    """Indices by summary (final, peak, minimum, mean), state and input.
+
+    `over` is {input: (low, high)}, or a `Design` of draws. "sobol" gives SALib's `S1` and `ST`,
+    "morris" its `mu_star` and `sigma`, and "derivative" the mean squared gradient with the bound
+    `ST_bound` that it puts on the total index. Other keywords go to the solver.
+    """
+    require_known("method", [method], METHODS)
+    columns = (
+        over.columns
+        if isinstance(over, Design)
+        else dict(zip(over, checked_ranges(over), strict=True))
+    )
+    inputs, ts = Inputs.of(model, derivative, params, y0, scenario, columns), np.asarray(ts, float)
+    if method == "derivative":
+        indices = _by_gradients(inputs, ts, over, size, seed, options)
+    else:
+        indices = _by_salib(method, inputs, ts, over, list(columns), size, seed, options)
+    coords = {"summary": list(SUMMARIES), "output": list(model.states), "input": list(columns)}
+    return xr.Dataset(
+        {key: (list(coords), x) for key, x in indices.items()}, coords, {"method": method}
+    )

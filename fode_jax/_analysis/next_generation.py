@@ -1,0 +1,156 @@
+"""The basic reproduction number, by van den Driessche and Watmough's (2002) next-generation matrix.
+
+The Jacobian of the infected states must be split into new infections F and transitions V. Its
+calculation is followed term by term, keeping gains and losses apart. A gain is a new infection
+unless it is another infected state's loss.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from .._names import require_known
+from .._precision import in_float64
+from ..models._expression import Expression
+from ..models._model import Model
+from .equilibria import Equilibrium, linearise
+
+# Operations that are sums of products of their floating-point arguments, with plus signs only.
+_POSITIVE = frozenset(
+    """add add_any broadcast_in_dim concatenate convert_element_type copy dot_general dynamic_slice
+    dynamic_update_slice gather mul pad reduce_sum reshape rev scatter scatter-add select_n slice
+    split squeeze stack transpose unstack""".split()  # noqa: SIM905
+)
+
+
+def _gross(jaxpr: Any, inputs: Sequence[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Each output with its gross size: what it would be if no term cancelled another."""
+
+    def plain(value: Any) -> tuple[Any, Any]:
+        return value, jnp.abs(value) if jnp.issubdtype(
+            jnp.result_type(value), jnp.floating
+        ) else value
+
+    known = dict(
+        zip(
+            [*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars],
+            [*map(plain, jaxpr.consts), *inputs],
+            strict=True,
+        )
+    )
+
+    def read(atom: Any) -> tuple[Any, Any]:
+        return (
+            plain(jnp.asarray(atom.val, atom.aval.dtype))
+            if isinstance(atom, core.Literal)
+            else known[atom]
+        )
+
+    for step in jaxpr.jaxpr.eqns:
+        name, pairs = step.primitive.name, [read(atom) for atom in step.invars]
+        inner = step.params.get("jaxpr" if name in ("jit", "pjit") else "call_jaxpr")
+        if inner is not None:
+            results = _gross(inner, pairs)
+        else:
+            values, sizes = ([pair[i] for pair in pairs] for i in (0, 1))
+            outputs = jax.tree.leaves(step.primitive.bind(*values, **step.params))
+            if name in _POSITIVE:
+                gross = jax.tree.leaves(step.primitive.bind(*sizes, **step.params))
+            elif name in ("sub", "neg", "div"):
+                gross = [sizes[0] / jnp.abs(values[1]) if name == "div" else sum(sizes)]
+            else:
+                gross = [plain(output)[1] for output in outputs]
+            results = list(zip(outputs, gross, strict=True))
+        known.update(zip(step.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.jaxpr.outvars]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gains_and_losses(model: Model, y: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The Jacobian's two parts, and their derivatives by the log of each parameter."""
+    jaxpr = jax.make_jaxpr(lambda y, params: jax.jacfwd(model.rhs, 1)(0.0, y, params))(y, params)
+
+    def parts(factors: Any) -> Any:
+        scaled = {name: params[name] * factor for name, factor in zip(params, factors, strict=True)}
+        ((net, gross),) = _gross(jaxpr, [(x, jnp.abs(x)) for x in jax.tree.leaves((y, scaled))])
+        return jnp.stack([gross + net, gross - net]) / 2
+
+    ones = jnp.ones(len(params))
+    return parts(ones), jax.jacfwd(parts)(ones)
+
+
+def _new_infections(
+    model: Model, y: np.ndarray, params: Mapping[str, Any], rows: list[int]
+) -> np.ndarray:
+    parts, slopes = (
+        np.asarray(x)[:, rows][:, :, rows] for x in _gains_and_losses(model, y, params)
+    )
+    gains, exits = parts[0], np.diag(parts[1])
+    # The part of a gain that grows with a parameter of the source's exit is a transfer.
+    shared = 1e-12 * exits[:, None] < np.diagonal(slopes[1]).T
+    transfers = np.clip(np.sum(slopes[0] * shared[None], axis=-1), 0, gains)
+    transfers = np.where(np.isclose(gains, exits[None], rtol=1e-12, atol=0), gains, transfers)
+    np.fill_diagonal(transfers, 0)
+    return gains - transfers * (transfers.sum(axis=0) <= exits * (1 + 1e-9))
+
+
+@in_float64
+def next_generation(
+    at: Equilibrium,
+    *,
+    y: Any = None,
+    infected: Sequence[str] | None = None,
+    new_infections: Mapping[str, str] | Callable[..., Any] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices F and V at a disease-free equilibrium. See `reproduction_number`."""
+    model, params = at.model, at._effective_params
+    infected = [infected] if isinstance(infected, str) else list(infected or model.infected)
+    if not infected:
+        raise ValueError('Name the states that carry the disease: infected=["I"].')
+    require_known("state", infected, model.states)
+    rows = [list(model.states).index(state) for state in infected]
+    point = np.asarray(at.y if y is None else model._start(y, None), float)
+    rates, jacobian = map(np.asarray, linearise(model, 0.0, point, params))
+    if np.any(point[rows] != 0) or not np.all(np.abs(rates) <= 1e-6 * (np.abs(jacobian) @ point)):
+        raise ValueError(
+            f"R0 needs an equilibrium without {', '.join(infected)}; {point} is not one."
+        )
+    if new_infections is None:
+        new = _new_infections(model, point, params, rows)
+    else:
+        if isinstance(new_infections, Mapping):
+            require_known("infected state", new_infections, infected)
+            texts = [Expression(new_infections.get(state, "0")) for state in infected]
+            require_known("name", [n for e in texts for n in e.names], [*model.states, *params])
+
+        def incidence(y: Any) -> Any:
+            if callable(new_infections):
+                return jnp.asarray(new_infections(0.0, y, params))
+            return jnp.array(
+                [text(params | dict(zip(model.states, y, strict=True))) for text in texts]
+            )
+
+        new = np.asarray(jax.jacfwd(incidence)(point))[:, rows]
+    return new, new - jacobian[np.ix_(rows, rows)]
+
+
+def reproduction_number(at: Equilibrium, **options: Any) -> float:
+    """R0, the spectral radius of F V^-1, at a disease-free equilibrium.
+
+    Args:
+        infected: The states that carry the disease; by default `model.infected`.
+        new_infections: {infected state: expression}, or a function (t, y, params) with a rate for
+            each infected state, to override the automatic split into F and V.
+        y: Another disease-free point, where `at` stands for a curve of them.
+    """
+    new, transitions = next_generation(at, **options)
+    if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
+        raise ValueError(
+            "R0 is not defined here: without new infections the disease would not die out."
+        )
+    return float(np.abs(np.linalg.eigvals(new @ np.linalg.inv(transitions))).max())

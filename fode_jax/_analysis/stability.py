@@ -1,0 +1,110 @@
+"""Local stability of an equilibrium under each derivative, from its Jacobian."""
+
+from typing import Any
+
+import numpy as np
+
+from .._derivatives import AtanganaBaleanu, Caputo, Conformable, Derivative, NonSingular
+
+STABLE, UNSTABLE, BORDERLINE = "stable", "unstable", "borderline"
+_MARGIN = 1e-8
+
+
+def _is_zero(eigenvalues: np.ndarray) -> np.ndarray:
+    return np.abs(eigenvalues) <= 1e-10 * np.abs(eigenvalues).max() + 1e-15
+
+
+def angles(eigenvalues: np.ndarray) -> np.ndarray:
+    """The order at which each eigenvalue turns unstable."""
+    return np.abs(np.angle(eigenvalues)) * 2 / np.pi
+
+
+def critical_order(eigenvalues: np.ndarray) -> float:
+    """Matignon's q*, from the eigenvalues that are not zero; NaN if all are."""
+    telling = eigenvalues[~_is_zero(eigenvalues)]
+    return float(angles(telling).min()) if len(telling) else np.nan
+
+
+def effective_system(jacobian: np.ndarray, derivative: Derivative) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix and Caputo orders whose linear system is as stable as this one."""
+    q = np.broadcast_to(np.ravel(derivative.q), len(jacobian))
+    if getattr(derivative, "kernel", None) is not None:
+        raise ValueError(
+            "No rule of stability is known for a kernel of your own. Simulate instead."
+        )
+    if isinstance(derivative, Conformable):
+        if np.ptp(q):
+            raise ValueError(
+                "With unequal conformable orders no clock is shared, so no rule applies."
+            )
+        return jacobian, np.ones_like(q)
+    if isinstance(derivative, Caputo):
+        return jacobian, q
+    assert isinstance(derivative, NonSingular)
+    a, b = (np.asarray(x, float)[:, None] for x in derivative.coefficients(q))
+    matrix = b * np.linalg.solve((np.eye(len(q)) - a * jacobian).T, jacobian.T).T
+    return matrix, q if isinstance(derivative, AtanganaBaleanu) else np.ones_like(q)
+
+
+def verdict(jacobian: np.ndarray, derivative: Derivative) -> str:
+    if np.size(derivative.q) not in (1, len(jacobian)):
+        raise ValueError(f"Give one order, or one for each of the {len(jacobian)} states.")
+    if not np.isfinite(jacobian).all():
+        return BORDERLINE
+    try:
+        matrix, orders = effective_system(jacobian, derivative)
+    except np.linalg.LinAlgError:
+        return BORDERLINE
+    eigenvalues = np.linalg.eigvals(matrix)
+    if np.ptp(orders):
+        return _by_winding(matrix, orders, eigenvalues)
+    margin = critical_order(eigenvalues) - orders[0]
+    if margin < -_MARGIN:
+        return UNSTABLE
+    return STABLE if margin > _MARGIN and not _is_zero(eigenvalues).any() else BORDERLINE
+
+
+def _by_winding(matrix: np.ndarray, orders: np.ndarray, eigenvalues: np.ndarray) -> str:
+    """Count the zeros of det(diag(s^q) - J) with Re s > 0, by the argument principle.
+
+    Deng, Li and Lü (2007), Nonlinear Dynamics 48:409, show that stability means there are none.
+    """
+    if _is_zero(eigenvalues).any():
+        return BORDERLINE
+    singular = np.linalg.svd(matrix, compute_uv=False)
+    slack = np.log(20 * len(orders))
+    ends = np.log([singular[-1], singular[0]]) + [-slack, slack]
+    low, high = np.min(ends[0] / orders), np.max(ends[1] / orders)
+
+    def logarithm(log_frequency: np.ndarray) -> Any:
+        """Of the determinant, with each row scaled by a positive number to keep it finite."""
+        sizes = log_frequency[:, None] * orders
+        scale = np.logaddexp(sizes, 0)
+        diagonal = np.exp(sizes - scale + 0.5j * np.pi * orders)
+        rows = diagonal[:, :, None] * np.eye(len(orders)) - np.exp(-scale)[:, :, None] * matrix
+        sign, size = np.linalg.slogdet(rows)
+        return size + 1j * np.angle(sign)
+
+    points = np.linspace(low, high, 4001)
+    values = logarithm(points)
+    while True:
+        steps = np.diff(values.real) + 1j * np.angle(np.exp(1j * np.diff(values.imag)))
+        coarse = np.flatnonzero(~(np.abs(steps) < 0.2))
+        if not len(coarse):
+            zeros = round(orders.sum() / 2 - steps.imag.sum() / np.pi)
+            return UNSTABLE if zeros else STABLE
+        if np.diff(points)[coarse].min() < _MARGIN:
+            return BORDERLINE
+        middles = (points[coarse] + points[coarse + 1]) / 2
+        points, values = (
+            np.insert(points, coarse + 1, middles),
+            np.insert(values, coarse + 1, logarithm(middles)),
+        )
+
+
+def hurwitz_minors(coefficients: np.ndarray) -> np.ndarray:
+    """The leading minors of the Hurwitz matrix of z^n + h1 z^(n-1) + ... + hn."""
+    n = len(coefficients)
+    padded = np.r_[np.zeros(n), 1, coefficients, np.zeros(n)]
+    matrix = padded[n + 1 + 2 * np.arange(n)[None] - np.arange(n)[:, None]]
+    return np.array([np.linalg.det(matrix[:k, :k]) for k in range(1, n + 1)])

@@ -1,0 +1,278 @@
+"""Simulate a model for many orders, parameters and starts.
+
+A few members are solved with step control, and their steps merged into one mesh. All members
+then take that mesh together. Any that it does not hold to the tolerance are solved alone.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._checks import is_concrete
+from .._derivatives import Caputo, Derivative
+from .._names import require_known
+from .._solvers.collocation import Collocation, choose_resolution
+from .._solvers.exponentials import Tables
+from .._solvers.inputs import as_array, make_problem, relative_tolerance, validity
+from .._solvers.memory import Resolution
+from .._solvers.meshes import merge_edges
+from .._solvers.schemes import Scheme, count_steps
+from .._solvers.solution import SolveError, Status
+from ..models._model import Model
+from .devices import CORES, find_devices
+from .kernels import MOST_SHARED_STEPS, Job, Members, solve_each, solve_member, solve_together
+
+_OPTIONS = ("rtol", "atol", "t0", "slope", "breaks", "method", "max_steps")
+# Below this many members, a shared mesh does not repay its compilation.
+_SHARE_FROM = 256
+_PILOTS = 32
+_SINGLE_PRECISION_FROM = 1e-4
+
+
+class BatchSolution(eqx.Module):
+    """`ys[member, time, state]`, or `reduced` instead; `status` holds `Status` values."""
+
+    ts: Any
+    ys: Any
+    reduced: Any
+    status: Any
+
+    @property
+    def ok(self) -> Any:
+        return self.status == int(Status.OK)
+
+
+def simulate_batch(
+    model: Model,
+    derivative: Derivative,
+    ts: Any,
+    params: Mapping[str, Any] | None = None,
+    y0: Any = None,
+    *,
+    scenario: str | None = None,
+    scaling: str = "none",
+    reduce: Callable[[Any, Any], Any] | None = None,
+    device: Any = None,
+    memory: float = 2**28,
+    throw: bool = False,
+    **options: Any,
+) -> BatchSolution:
+    """`model.simulate` for a batch: any order, parameter or start may have a leading batch axis.
+
+    An order of shape (B,) is one for each member, and (B, d) one for each member and state. A
+    member that fails has its own status, and is NaN from there on.
+
+    Args:
+        reduce: A JAX function (ts, ys) -> pytree of one member, kept instead of its trajectory.
+        device: "cpu", "gpu", "gpu:1", or JAX devices. By default, all local devices.
+        memory: Bytes for work in progress, which sets the size of a chunk.
+        options: `rtol`, `atol`, `t0`, `slope`, `breaks`, `method` and `max_steps`, as in `solve`.
+    """
+    require_known("keyword", options, _OPTIONS)
+    job, members = _split(model, derivative, ts, params, y0, scenario, scaling, reduce, options)
+    if is_concrete(job, members):
+        results, status = _Runner(job, members, find_devices(device), memory).run()
+        if throw and status.any():
+            first = int(np.flatnonzero(status)[0])
+            cause = Status(status[first])
+            count = np.count_nonzero(status)
+            raise SolveError(
+                f"{count} members failed, the first ({first}) with {cause.message}", cause
+            )
+    else:
+        results, status, _ = jax.vmap(lambda member: solve_member(job, member))(members)
+        if throw:
+            results = eqx.error_if(results, status != 0, "A member of the batch failed.")
+    return BatchSolution(job.ts, *((results, None) if reduce is None else (None, results)), status)
+
+
+def _split(
+    model: Model,
+    derivative: Derivative,
+    ts: Any,
+    params: Any,
+    y0: Any,
+    scenario: str | None,
+    scaling: str,
+    reduce: Any,
+    options: dict[str, Any],
+) -> tuple[Job, Members]:
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    derivative = model._ordered(derivative)
+    values, count = model._params(params, scenario), len(model.states)
+    q, y0 = as_array(derivative.q, dtype), as_array(model._start(y0, scenario, batched=True), dtype)
+    varied = {name: as_array(value, dtype) for name, value in values.items() if np.ndim(value)}
+    axes = {"the order": q.shape[:1], "y0": y0.shape[:-1]} | {n: x.shape for n, x in varied.items()}
+    sizes = {shape for shape in axes.values() if shape not in ((), (1,))}
+    if (
+        len(sizes) > 1
+        or any(len(s) > 1 or s == (0,) for s in sizes)
+        or q.shape[1:] not in ((), (count,))
+    ):
+        shapes = {"the order": q.shape, "y0": y0.shape} | {n: x.shape for n, x in varied.items()}
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The batch has inconsistent shapes: {found}. For B members give each parameter as a "
+            f"number or (B,), y0 as ({count},) or (B, {count}), and the order as a number, (B,) or (B, {count})."
+        )
+    (size,) = sizes.pop() if sizes else (1,)
+
+    def spread(x: Any, tail: tuple[int, ...]) -> Any:
+        return (np if is_concrete(x) else jax.numpy).broadcast_to(x, (size, *tail))
+
+    members = Members(
+        spread(q, q.shape[1:]), {n: spread(x, ()) for n, x in varied.items()}, spread(y0, (count,))
+    )
+    # What all members share is checked now, while an error can still name it.
+    shared = make_problem(
+        model.rhs, Caputo(1.0), np.ones(count), ts, None, options.get("t0"), None, None
+    )
+    validity(shared)
+    model._require_covariates(shared.t0, shared.ts)
+    model._powered(scaling)
+    options = {key: value for key, value in options.items() if value is not None}
+    for key in {"atol", "slope", "breaks", "t0"} & options.keys():
+        options[key] = as_array(options[key], dtype)
+    # Inside the kernels the times are traced, so whatever depends on them is settled here.
+    method = options.get("method") or Collocation()
+    if isinstance(method, Scheme):
+        steps = count_steps(method, dataclasses.replace(shared, derivative=derivative))
+        options["method"] = dataclasses.replace(method, n_steps=steps)
+    elif isinstance(method, Collocation):
+        rtol = options["rtol"] = relative_tolerance(options.get("rtol"), dtype)
+        resolution = choose_resolution(method, rtol, shared.ts, shared.t0, dtype)
+        options["method"] = Collocation(resolution.stages, resolution.smallest_step)
+    constant = {
+        name: as_array(value, dtype) for name, value in values.items() if name not in varied
+    }
+    return Job(
+        model, derivative.with_order(np.ones(())), shared.ts, constant, options, scaling, reduce
+    ), members
+
+
+class _Runner:
+    def __init__(self, job: Job, members: Members, devices: list[Any], memory: float) -> None:
+        self._job, self._members, self._devices = job, members, devices
+        self._size, states = members.y0.shape
+        self._on_cpu = devices[0].platform == "cpu"
+        self._workers = max(len(devices), CORES) if self._on_cpu else len(devices)
+        # Each member needs its trajectory a few times over, and its share of the modes.
+        self._member_bytes = 8 * states * (3 * len(job.ts) + 400)
+        self._memory = memory / self._workers
+        self._results: Any = None
+        self._status = np.zeros(self._size, np.int32)
+
+    def _chunk(self, wanted: int, extra_bytes: int = 0) -> int:
+        """A power of two, so that few sizes are ever compiled."""
+        fits = max(self._memory // (self._member_bytes + extra_bytes), 1)
+        return int(min(2 ** math.floor(math.log2(fits)), 2 ** math.ceil(math.log2(wanted))))
+
+    def _map(
+        self, kernel: Callable[[Members], Any], rows: np.ndarray, chunk: int
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        wide = jax.config.jax_enable_x64
+
+        def run(index: int) -> tuple[np.ndarray, Any]:
+            own = rows[index * chunk : (index + 1) * chunk]
+            members = jax.tree.map(lambda x: x[np.resize(own, chunk)], self._members)
+            with jax.enable_x64(wide):
+                found = kernel(jax.device_put(members, self._devices[index % len(self._devices)]))
+                return own, jax.tree.map(lambda x: np.asarray(x)[: len(own)], found)
+
+        count = -(-len(rows) // chunk)
+        with ThreadPoolExecutor(self._workers) as pool:
+            for start in range(0, count, 16 * self._workers):
+                yield from pool.map(run, range(start, min(start + 16 * self._workers, count)))
+
+    def _store(self, rows: np.ndarray, results: Any) -> None:
+        if self._results is None:
+            self._results = jax.tree.map(
+                lambda x: np.empty((self._size, *x.shape[1:]), x.dtype), results
+            )
+        for whole, part in zip(*map(jax.tree.leaves, (self._results, results)), strict=True):
+            whole[rows] = part
+
+    def _solve_each(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Solve members with their own steps. Returns the edges of the first few that succeed."""
+        steps = self._job.options.get("max_steps", 4096)
+        chunk = self._chunk(8 if self._on_cpu else self._size, 16 * steps)
+        found: list[np.ndarray] = []
+        for own, (results, status, mesh) in self._map(
+            lambda m: solve_each(self._job, m), rows, chunk
+        ):
+            self._store(own, results)
+            self._status[own] = status
+            if mesh is not None and len(found) < _PILOTS:
+                usable = (status == 0) & (mesh[1] > 0) & (mesh[1] <= MOST_SHARED_STEPS)
+                found += [
+                    edges[: n + 1]
+                    for edges, n in zip(mesh[0][usable], mesh[1][usable], strict=True)
+                ]
+        return found
+
+    def _can_share(self) -> bool:
+        job = self._job
+        own_breaks = job.model._switch_parameters.intersection(self._members.params)
+        plain = isinstance(job.derivative, Caputo) and "slope" not in job.options and not own_breaks
+        return (
+            plain and isinstance(job.options["method"], Collocation) and self._size >= _SHARE_FROM
+        )
+
+    def _precision(self, edges: np.ndarray) -> Any:
+        """float32 where neither the tolerance, the times nor the range of the values forbids it."""
+        job, ambient = self._job, self._members.y0.dtype
+        if job.options["rtol"] < _SINGLE_PRECISION_FROM or len(
+            job.model._break_times(job.params, job.options.get("breaks"))
+        ):
+            return ambient
+        sizes = np.abs(
+            np.concatenate([np.ravel(x) for x in jax.tree.leaves((self._members, job.params))])
+        )
+        tame = not np.any((sizes > 1e9) | ((sizes < 1e-9) & (sizes > 0)))
+        return (
+            np.float32
+            if tame and np.abs(job.ts).max() < 10 * np.ptp(job.ts) and edges[1] > 1e-12
+            else ambient
+        )
+
+    def _solve_together(self, pilots: list[np.ndarray]) -> np.ndarray:
+        """Solve all members on the pilots' mesh. Returns those that it does not suit."""
+        job = self._job
+        edges = merge_edges([[row] for row in pilots], share=0.95)
+        dtype, count = self._precision(edges), len(edges) - 1
+        edges = edges.astype(dtype)
+        # Rounded sizes let another batch reuse the compiled kernel.
+        smallest = 10.0 ** math.floor(math.log10(np.diff(edges).min()))
+        resolution = Resolution(job.options["method"].stages, job.options["rtol"], smallest)
+        padding = 2 ** math.ceil(math.log2(max(count, 32))) - count
+        tables = resolution.modes.tables(
+            resolution.stages, np.pad(np.diff(edges).astype(float), (0, padding)), np
+        )
+        resolution = dataclasses.replace(
+            resolution, tables=Tables(*(t.astype(dtype) for t in tables))
+        )
+        mesh = resolution, np.pad(edges, (0, padding), constant_values=1), np.int32(count)
+        chunk = self._chunk(min(self._size // self._workers, 1024) if self._on_cpu else self._size)
+        lanes = min(chunk, 32) if self._on_cpu else chunk
+        unsuited = []
+        for own, (results, good) in self._map(
+            lambda m: solve_together(job, m, *mesh, lanes), np.arange(self._size), chunk
+        ):
+            self._store(own, results)
+            self._status[own] = 0
+            unsuited.append(own[~good])
+        return np.concatenate(unsuited)
+
+    def run(self) -> tuple[Any, np.ndarray]:
+        rows = np.arange(self._size)
+        if self._can_share():
+            pilots = self._solve_each(np.random.default_rng(0).choice(rows, _PILOTS, replace=False))
+            rows = self._solve_together(pilots) if pilots else rows
+        self._solve_each(rows)
+        return self._results, self._status

@@ -1,0 +1,73 @@
+"""Run independent tasks here, or on a dask.distributed cluster."""
+
+import contextlib
+import itertools
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+_lock = threading.Lock()
+# The worker that this process last built, which holds its compiled code.
+_built: dict[str, Callable[[Any], Any]] = {}
+
+
+def _run(token: str, factory: Callable[..., Any], arguments: tuple, item: Any) -> Any:
+    with _lock:
+        if token not in _built:
+            _built.clear()
+            _built[token] = factory(*arguments)
+        worker = _built[token]
+    return worker(item)
+
+
+def run_tasks(
+    factory: Callable[..., Callable[[Any], Any]],
+    arguments: tuple,
+    items: Iterable[Any],
+    scheduler: Any,
+) -> Iterator[tuple[Any, Any]]:
+    """Yield (item, worker(item)) as each finishes, with worker = factory(*arguments) per process.
+
+    `scheduler` is None, a dask Client, or its address. Tasks on a worker that dies are run again.
+    """
+    if scheduler is None:
+        worker = factory(*arguments)
+        yield from ((item, worker(item)) for item in items)
+        return
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise ValueError('A scheduler needs dask: pip install ".[cluster]".') from None
+    with contextlib.ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            client = stack.enter_context(Client(scheduler, timeout=15, set_as_default=False))
+        token, waiting, running = uuid.uuid4().hex, iter(items), {}
+        stack.callback(lambda: client.cancel(list(running)))
+        finished = as_completed(loop=client.loop)
+
+        def submit(count: int) -> None:
+            for item in itertools.islice(waiting, count):
+                future = client.submit(
+                    _Task(token, factory, arguments, item), pure=False, retries=1
+                )
+                running[future] = item
+                finished.add(future)
+
+        # Few tasks wait at a time, so that their inputs and results do not pile up.
+        submit(2 * sum(client.nthreads().values()) + 2)
+        for future in finished:
+            result = future.result()
+            yield running.pop(future), result
+            submit(1)
+
+
+class _Task:
+    """Opaque to dask, which would otherwise look inside the arguments for tasks of its own."""
+
+    def __init__(self, *call: Any) -> None:
+        self._call = call
+
+    def __call__(self) -> Any:
+        return _run(*self._call)

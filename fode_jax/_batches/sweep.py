@@ -1,0 +1,203 @@
+"""A design too large to hold, written chunk by chunk so that it survives being stopped."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5netcdf
+import jax
+import numpy as np
+import xarray as xr
+
+from .._derivatives import Derivative
+from .._output import atomically, require_writable, resumable
+from .._progress import progress_bar
+from .._solvers.solution import Status
+from ..models._model import Model
+from .cluster import run_tasks
+from .design import Design
+from .inputs import SUMMARIES, Inputs, summarise
+
+FORMAT_VERSION = 1
+FILE = "sweep.nc"
+_CHUNK_BYTES = 2**25
+_LARGEST_CHUNK = 16_384
+
+
+class _Chunk(NamedTuple):
+    number: int
+    columns: dict[str, np.ndarray]
+
+
+class _Worker:
+    def __init__(
+        self, inputs: Inputs, ts: np.ndarray, trajectories: bool, wide: bool, options: dict
+    ) -> None:
+        self._inputs, self._ts, self._wide = inputs, ts, wide
+        self._options = options | {
+            "reduce": _with_trajectory if trajectories else _without_trajectory
+        }
+
+    def __call__(self, chunk: _Chunk) -> dict[str, np.ndarray]:
+        with jax.enable_x64(self._wide):
+            batch = self._inputs.batch(self._ts, chunk.columns, **self._options)
+        return batch.reduced | {"status": batch.status.astype(np.int8)}
+
+
+def _without_trajectory(ts: Any, ys: Any) -> dict[str, Any]:
+    return dict(zip(SUMMARIES, summarise(ts, ys), strict=True))
+
+
+def _with_trajectory(ts: Any, ys: Any) -> dict[str, Any]:
+    return _without_trajectory(ts, ys) | {"ys": ys}
+
+
+def _describe(
+    inputs: Inputs, design: Design, ts: np.ndarray, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    model, derivative = inputs.model, inputs.derivative
+    # A function has no text to compare, so its values at a few points stand for it.
+    _, params, y0 = inputs.with_values({})
+    probes = [
+        model.rhs(t, np.array(list(y0.values())) * 1.1 + 0.1, params)
+        for t in ts[:: max(len(ts) // 4, 1)]
+    ]
+    kernel = getattr(derivative, "kernel", None)
+    probes += [kernel(np.float64(0.7), np.float64(0.6))] if kernel else []
+    probes += [derivative.coefficients(0.6)] if hasattr(derivative, "coefficients") else []
+    digest = hashlib.sha256()
+    for array in (
+        ts,
+        *design.columns.values(),
+        *jax.tree.leaves(dict(model.covariates)),
+        model.breaks,
+    ):
+        digest.update(np.ascontiguousarray(array, float).tobytes())
+    digest.update(
+        " ".join(f"{x:.5g}" for x in np.concatenate([np.ravel(p) for p in probes])).encode()
+    )
+    return {
+        "model": model.name,
+        "equations": model.equations,
+        "derivative": derivative.name,
+        "fixed": {
+            name: value for name, value in inputs.values.items() if name not in design.columns
+        },
+        "design": design.kind,
+        "inputs": list(design.columns),
+        "options": {key: repr(value) for key, value in sorted(options.items()) if key != "device"},
+        "float64": jax.config.jax_enable_x64,
+        "digest": digest.hexdigest(),
+    }
+
+
+def sweep(
+    model: Model,
+    derivative: Derivative,
+    ts: Any,
+    design: Design,
+    out: str | os.PathLike,
+    params: Mapping[str, Any] | None = None,
+    y0: Any = None,
+    *,
+    scenario: str | None = None,
+    trajectories: bool = False,
+    scheduler: Any = None,
+    force: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Simulate every member of `design` into `out`/sweep.nc, and open that.
+
+    It keeps each state's final, peak, minimum and mean value, and with `trajectories` also `ys`.
+    A sweep that was stopped resumes when called again. `scheduler` is a dask Client or its
+    address. Other keywords go to `simulate_batch`.
+    """
+    folder, ts = Path(out), np.asarray(ts, float)
+    inputs = Inputs.of(model, derivative, params, y0, scenario, design.columns)
+    if taken := {*SUMMARIES, "member", "state", "time", "status", "ys"}.intersection(
+        design.columns
+    ):
+        raise ValueError(
+            f"The name {min(taken)!r} has another meaning in a sweep. Rename the parameter."
+        )
+    if ts.ndim != 1 or len(ts) < 2:
+        raise ValueError("ts must be a vector of at least two times.")
+    require_writable(folder, [FILE], force)
+    description = json.dumps(
+        _describe(inputs, design, ts, options) | {"trajectories": trajectories}
+    )
+    member_bytes = 8 * len(model.states) * (len(SUMMARIES) + trajectories * len(ts))
+    size = int(np.clip(_CHUNK_BYTES // member_bytes, 1, _LARGEST_CHUNK))
+    count = -(-len(design) // size)
+    prefix = hashlib.sha256(description.encode()).hexdigest()[:16]
+
+    with resumable(folder) as scratch, progress_bar(progress) as update:
+        paths = [scratch / f"chunk-{prefix}-{index}.npz" for index in range(count)]
+        pending = [index for index, path in enumerate(paths) if not path.exists()]
+
+        def chunks() -> Iterator[_Chunk]:
+            for index in pending:
+                yield _Chunk(
+                    index,
+                    {n: x[index * size : (index + 1) * size] for n, x in design.columns.items()},
+                )
+
+        arguments = inputs, ts, trajectories, jax.config.jax_enable_x64, options
+        done = count - len(pending)
+        update("Sweeping", done / count)
+        for chunk, arrays in run_tasks(_Worker, arguments, chunks(), scheduler):
+            with atomically(paths[chunk.number]) as file:
+                np.savez(file, **arrays)
+            done += 1
+            update("Sweeping", done / count)
+        merged = scratch / "merged.partial"
+        _merge(merged, paths, design, model, ts, description)
+        merged.replace(folder / FILE)
+    return open_sweep(folder)
+
+
+def _merge(
+    path: Path, chunks: list[Path], design: Design, model: Model, ts: np.ndarray, description: str
+) -> None:
+    coords = {name: ("member", values) for name, values in design.columns.items()}
+    labels = {"state": np.array(model.states, dtype=object), "time": ts}
+    attrs = {"format_version": FORMAT_VERSION, "fode": description}
+    xr.Dataset(coords=coords | labels, attrs=attrs).to_netcdf(path, engine="h5netcdf")
+    dims = {1: ("member",), 2: ("member", "state"), 3: ("member", "time", "state")}
+    start = 0
+    with h5netcdf.File(path, "a") as file:
+        for chunk in chunks:
+            with np.load(chunk, allow_pickle=False) as arrays:
+                for name, values in arrays.items():
+                    if name not in file.variables:
+                        file.create_variable(name, dims[values.ndim], values.dtype)
+                    file.variables[name][start : start + len(values)] = values
+            start += len(values)
+        file.variables["status"].attrs["flag_values"] = np.array(list(Status), np.int8)
+        file.variables["status"].attrs["flag_meanings"] = " ".join(status.name for status in Status)
+
+
+def open_sweep(folder: str | os.PathLike, *, unstack: bool = False) -> xr.Dataset:
+    """A saved sweep, read lazily. `unstack` gives a grid one dimension for each input."""
+    path = Path(folder) / FILE
+    if not path.is_file():
+        raise ValueError(f"{str(folder)!r} has no {FILE}. If its sweep was stopped, run it again.")
+    data = xr.open_dataset(path, engine="h5netcdf")
+    if data.attrs.get("format_version", np.inf) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} was not written by this or an earlier fode-jax. Upgrade fode-jax."
+        )
+    description = json.loads(data.attrs["fode"])
+    if not unstack:
+        return data
+    if description["design"] != "grid":
+        raise ValueError(
+            f"Only a grid can be unstacked, and this design is {description['design']}."
+        )
+    indexed = data.set_index(member=description["inputs"])
+    single = len(description["inputs"]) == 1
+    return indexed.rename(member=description["inputs"][0]) if single else indexed.unstack("member")
