@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._checks import is_concrete
-from ._names import unknown_name
 
 Kernel = Callable[[Any, Any], Any]
 
@@ -154,12 +153,3 @@ class GeneralizedCaputo(Derivative):
 BY_NAME: dict[str, type[Derivative]] = {
     kind.name: kind for kind in (Caputo, Conformable, CaputoFabrizio, AtanganaBaleanu)
 }
-
-
-def named(name: str, q: Any = 1.0, **options: Any) -> Derivative:
-    """The derivative that a study or a command calls `name`; "ordinary" ignores `q`."""
-    if name == "ordinary":
-        return Conformable(1.0)
-    if name not in BY_NAME:
-        raise ValueError(unknown_name("derivative", name, [*BY_NAME, "ordinary"]))
-    return BY_NAME[name](q, **options)

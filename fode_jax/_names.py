@@ -40,3 +40,14 @@ def as_label(text: object) -> str:
     """`text` for a figure, where dollars would start mathematics and `_` hide a legend entry."""
     label = str(text).replace("$", r"\$")
     return f" {label}" if label.startswith("_") else label
+
+
+def cell_text(value: object, column: str = "") -> str:
+    """A table's cell for reading, in the precision that its column deserves."""
+    if not isinstance(value, float):
+        return str(value)
+    if value != value:
+        return "–"
+    if column == "r_hat":
+        return f"{value:.3f}"
+    return f"{value:.0f}" if column.startswith("ess") or 1e4 <= abs(value) < 1e7 else f"{value:.4g}"

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import io
 import os
 import shutil
 import tempfile
@@ -14,18 +15,21 @@ import filelock
 from ._names import as_cell
 
 
-def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+def csv_text(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     """Text cells stay text in a spreadsheet."""
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        for row in (header, *rows):
-            writer.writerow([as_cell(cell) if isinstance(cell, str) else cell for cell in row])
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in (header, *rows):
+        writer.writerow([as_cell(cell) if isinstance(cell, str) else cell for cell in row])
+    return text.getvalue()
 
 
 def write_frame(path: Path, frame: Any) -> None:
     """A DataFrame, with its index if that has a name."""
-    frame = frame.reset_index() if frame.index.names[0] else frame
-    write_csv(path, map(str, frame.columns), frame.itertuples(index=False))
+    frame = frame.reset_index(allow_duplicates=True) if frame.index.names[0] else frame
+    path.write_text(
+        csv_text(map(str, frame.columns), frame.itertuples(index=False)), encoding="utf-8"
+    )
 
 
 def require_writable(folder: Path, names: Sequence[str], force: bool) -> None:

@@ -45,3 +45,12 @@ def panels(
         for i in range(count)
     ]
     return figure, [tidy(figure.add_axes(box)) for box in boxes]
+
+
+def grid(
+    rows: int, columns: int = 1, width: float | None = None, height: float = 2.3
+) -> tuple[Figure, Any]:
+    """A figure with automatic layout, and its axes by row and column."""
+    width = width or (_WIDTH if columns == 1 else 3.4)
+    figure = Figure((width * columns, height * rows + 0.4), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)

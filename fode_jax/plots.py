@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 
+from ._analysis.stability import margins as _margins
 from ._names import as_label as _label
 from ._style import BLUE as _BLUE
 from ._style import COLOURS as _COLOURS
@@ -21,12 +22,15 @@ if TYPE_CHECKING:
 
     from ._analysis.continuation import Continuation
     from ._analysis.equilibria import Equilibrium
+    from ._analysis.identifiability import Identifiability
+    from ._derivatives import Derivative
     from ._solvers.solution import Solution
 
 __all__ = [
     "basins",
     "bifurcation_diagram",
     "branches",
+    "correlations",
     "eigenvalues",
     "elasticities",
     "indices",
@@ -102,21 +106,27 @@ def phase_portrait(
 
 
 def eigenvalues(
-    equilibria: Sequence["Equilibrium"], order: float = 1.0, *, ax: Axes | None = None
+    equilibria: Sequence["Equilibrium"], derivative: "Derivative", *, ax: Axes | None = None
 ) -> Axes:
-    """Eigenvalues against Matignon's sector, inside which they are unstable under Caputo."""
+    """Eigenvalues against the region where they are unstable: Matignon's sector, for Caputo.
+
+    Unequal orders have no such region, so none is drawn.
+    """
     ax = _axes(ax)
     values = np.concatenate([[0], *(e.eigenvalues for e in equilibria)])
     reach = 1.15 * np.nanmax(np.abs([values.real, values.imag])) or 1
-    edge = 2 * reach * np.exp(0.5j * np.pi * order * np.linspace(-1, 1, 50))
-    ax.fill(
-        np.r_[0, edge.real],
-        np.r_[0, edge.imag],
-        color=_GREY,
-        alpha=0.18,
-        lw=0,
-        label=f"unstable at q = {order:g}",
-    )
+    if np.size(derivative.q) == 1:
+        axis = np.linspace(-reach, reach, 400)
+        margins = _margins(axis[None] + 1j * axis[:, None], derivative)
+        ax.contourf(axis, axis, margins, [-2, 0], colors=[_GREY], alpha=0.18)
+        ax.fill(
+            [],
+            [],
+            color=_GREY,
+            alpha=0.18,
+            lw=0,
+            label=f"unstable at q = {np.ravel(derivative.q)[0]:g}",
+        )
     for draw in (ax.axhline, ax.axvline):
         draw(0, color=_GREY, lw=0.5)
     for i, e in enumerate(equilibria):
@@ -274,3 +284,13 @@ def indices(
     ax.set_yticks(rows, [_label(name) for name in own["input"].values])
     ax.set(xlabel=_label(f"sensitivity of the {summary} {output}"))
     return _legend(ax)
+
+
+def correlations(found: "Identifiability", *, ax: Axes | None = None) -> Axes:
+    """How the estimates of the inputs would trade off against each other."""
+    ax, names = _axes(ax), [_label(name) for name in found.correlations]
+    image = ax.imshow(found.correlations, cmap="RdBu_r", vmin=-1, vmax=1)
+    ax.set_xticks(range(len(names)), names, rotation=45, ha="right")
+    ax.set_yticks(range(len(names)), names)
+    ax.figure.colorbar(image, ax=ax, label="correlation of the estimates")
+    return ax

@@ -2,6 +2,10 @@
 
 import json
 import math
+import os
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -20,6 +24,31 @@ DERIVATIVES = {
 RATES = {"alpha": 0.55, "beta": 0.028, "gamma": 0.8, "delta": 0.024}
 START = np.array([33.0, 6.0])
 YEARS = np.arange(21.0)
+
+
+STUDIES = ROOT / "inference" / "studies"
+SAVED_FIT = ROOT / "tests" / "formats" / "result_v1"
+
+
+def start(*arguments, **options):
+    """A Python subprocess as a user would have it, without the suite's XLA flags."""
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], env=environment, **pipes | options
+    )
+
+
+def python(*arguments, **options):
+    process = start(*arguments, **options)
+    out, err = process.communicate()
+    return process.returncode, out, err
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.02)
 
 
 def reference(name):

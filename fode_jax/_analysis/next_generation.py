@@ -12,72 +12,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from .._names import require_known
 from .._precision import in_float64
 from ..models._expression import Expression
 from ..models._model import Model
 from .equilibria import Equilibrium, linearise
-
-# Operations that are sums of products of their floating-point arguments, with plus signs only.
-_POSITIVE = frozenset(
-    """add add_any broadcast_in_dim concatenate convert_element_type copy dot_general dynamic_slice
-    dynamic_update_slice gather mul pad reduce_sum reshape rev scatter scatter-add select_n slice
-    split squeeze stack transpose unstack""".split()  # noqa: SIM905
-)
-
-
-def _gross(jaxpr: Any, inputs: Sequence[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    """Each output with its gross size: what it would be if no term cancelled another."""
-
-    def plain(value: Any) -> tuple[Any, Any]:
-        return value, jnp.abs(value) if jnp.issubdtype(
-            jnp.result_type(value), jnp.floating
-        ) else value
-
-    known = dict(
-        zip(
-            [*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars],
-            [*map(plain, jaxpr.consts), *inputs],
-            strict=True,
-        )
-    )
-
-    def read(atom: Any) -> tuple[Any, Any]:
-        return (
-            plain(jnp.asarray(atom.val, atom.aval.dtype))
-            if isinstance(atom, core.Literal)
-            else known[atom]
-        )
-
-    for step in jaxpr.jaxpr.eqns:
-        name, pairs = step.primitive.name, [read(atom) for atom in step.invars]
-        inner = step.params.get("jaxpr" if name in ("jit", "pjit") else "call_jaxpr")
-        if inner is not None:
-            results = _gross(inner, pairs)
-        else:
-            values, sizes = ([pair[i] for pair in pairs] for i in (0, 1))
-            outputs = jax.tree.leaves(step.primitive.bind(*values, **step.params))
-            if name in _POSITIVE:
-                gross = jax.tree.leaves(step.primitive.bind(*sizes, **step.params))
-            elif name in ("sub", "neg", "div"):
-                gross = [sizes[0] / jnp.abs(values[1]) if name == "div" else sum(sizes)]
-            else:
-                gross = [plain(output)[1] for output in outputs]
-            results = list(zip(outputs, gross, strict=True))
-        known.update(zip(step.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.jaxpr.outvars]
+from .gross import net_and_gross
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _gains_and_losses(model: Model, y: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
     """The Jacobian's two parts, and their derivatives by the log of each parameter."""
-    jaxpr = jax.make_jaxpr(lambda y, params: jax.jacfwd(model.rhs, 1)(0.0, y, params))(y, params)
 
     def parts(factors: Any) -> Any:
         scaled = {name: params[name] * factor for name, factor in zip(params, factors, strict=True)}
-        ((net, gross),) = _gross(jaxpr, [(x, jnp.abs(x)) for x in jax.tree.leaves((y, scaled))])
+        net, gross = net_and_gross(jax.jacfwd(functools.partial(model.rhs, 0.0)), y, scaled)
         return jnp.stack([gross + net, gross - net]) / 2
 
     ones = jnp.ones(len(params))

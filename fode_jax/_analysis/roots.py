@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..models._model import Model
+from .gross import net_and_gross
 
 _ALL_FACES_UP_TO = 9
 _ITERATIONS = 120
@@ -47,17 +48,15 @@ def _search(model: Model, params: Mapping[str, Any]) -> tuple[Array, Array, Arra
     size = len(model.states)
 
     def from_start(present: Array, start: Array) -> tuple[Array, Array, Array]:
-        def residual(logs: Array, params: Mapping[str, Any]) -> Array:
+        def residual(logs: Array) -> Array:
             rates = model.rhs(0.0, jnp.where(present, jnp.exp(logs), 0), params)
             return jnp.where(present, rates * jnp.exp(-logs), 0)
 
         def linearised(logs: Array) -> tuple[Array, Array, Array]:
-            jacobian = jnp.where(
-                present[:, None] & present[None], jax.jacfwd(residual)(logs, params), 0
-            )
+            jacobian = jnp.where(present[:, None] & present[None], jax.jacfwd(residual)(logs), 0)
             norms = jnp.linalg.norm(jacobian, axis=1)
             scale = jnp.where(norms > 0, norms, 1e-300)
-            return residual(logs, params) / scale, jacobian / scale[:, None], norms
+            return residual(logs) / scale, jacobian / scale[:, None], norms
 
         def improve(carry: tuple) -> tuple:
             logs, _, count = carry
@@ -75,15 +74,11 @@ def _search(model: Model, params: Mapping[str, Any]) -> tuple[Array, Array, Arra
         logs, _, _ = lax.while_loop(moving, improve, (start, 1.0, 0))
         y = jnp.where(present, jnp.exp(logs), 0)
         value, jacobian, norms = linearised(logs)
+        rates, gross = net_and_gross(functools.partial(model.rhs, 0.0), y, params)
         # A rate that only tends to zero, as a state runs off, is lost in the rounding of its terms.
-        by_parameter = jax.jacfwd(residual, 1)(logs, params)
-        terms = sum(jnp.nan_to_num(jnp.abs(by_parameter[name] * params[name])) for name in params)
-        rates = model.rhs(0.0, y, params)
-        flows = jnp.abs(jnp.where(present[None], jax.jacfwd(model.rhs, 1)(0.0, y, params), 0)) @ y
-        still = jnp.where(
-            present, jnp.abs(value) < 1e-10, jnp.abs(rates) <= 1e-10 * jnp.nan_to_num(flows)
-        )
-        found = jnp.all(still & (norms >= 1e-11 * terms)) & (jnp.max(jnp.abs(logs)) < _LOG_LIMIT)
+        crosses = (jnp.abs(value) < 1e-10) & (norms * y >= 1e-12 * gross)
+        still = jnp.where(present, crosses, jnp.abs(rates) <= 1e-10 * gross)
+        found = jnp.all(still & jnp.isfinite(rates)) & (jnp.max(jnp.abs(logs)) < _LOG_LIMIT)
         normal = jacobian.T @ jacobian + jnp.diag(~present)
         return y, found, jnp.linalg.eigvalsh(jnp.nan_to_num(normal))[0] < 1e-11
 

@@ -46,6 +46,15 @@ def effective_system(jacobian: np.ndarray, derivative: Derivative) -> tuple[np.n
     return matrix, q if isinstance(derivative, AtanganaBaleanu) else np.ones_like(q)
 
 
+def margins(eigenvalues: np.ndarray, derivative: Derivative) -> np.ndarray:
+    """For one shared order: positive where an eigenvalue is stable, negative where it is not."""
+    _, (order,) = effective_system(np.zeros((1, 1)), derivative)
+    if isinstance(derivative, NonSingular):
+        direct = float(derivative.coefficients(np.ravel(derivative.q)[0])[0])
+        eigenvalues = eigenvalues / (1 - direct * eigenvalues)
+    return angles(eigenvalues) - order
+
+
 def verdict(jacobian: np.ndarray, derivative: Derivative) -> str:
     if np.size(derivative.q) not in (1, len(jacobian)):
         raise ValueError(f"Give one order, or one for each of the {len(jacobian)} states.")

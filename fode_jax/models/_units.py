@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy.linalg
 
 from ._expression import CONSTANTS, SWITCHES, TIME, Expression
 from ._syntax import Name, Node, Number, names_in
@@ -115,7 +116,12 @@ def infer_units(
             _solve(matrix, target[:, len(sizes) :], order),
         ]
     )
-    misfit = (matrix @ solution - target)[:n_dynamic]
+    misfit = matrix @ solution - target
+    # Sizes that the equations tie together, as in S + I, must enter a parameter's unit as one.
+    free = scipy.linalg.null_space(misfit[:, : len(sizes)].round(9), 1e-6)
+    changes = scipy.linalg.orth(np.c_[free, np.ones(len(sizes))], 1e-6)
+    solution[:, : len(sizes)] = solution[:, : len(sizes)] @ changes @ changes.T
+    misfit = misfit[:n_dynamic]
 
     def absorbed(*group: str) -> bool:
         return bool(np.allclose(misfit[:, [bases.index(b) for b in group]].sum(1), 0, atol=1e-8))

@@ -43,7 +43,8 @@ class BayesFactor:
         """The comparison, in words."""
         ratio = max(self.value, 1 / self.value)
         odds = "more than 1000 to 1" if ratio > 1000 else f"{float(f'{ratio:.2g}'):g} to 1"
-        odds = f"roughly {odds}" if self.rough and ratio <= 1000 else odds
+        if self.rough:
+            odds = f"roughly {odds}" if ratio < 30 else "a wide margin"
         clock = self.derivative == "conformable"
         other = (
             "the conformable model"
@@ -112,7 +113,7 @@ def savage_dickey(
     relative = np.exp(terms - log_value)
     error = relative.std() / np.sqrt(_arviz.ess(relative.reshape(chains, -1), "mean"))
     rough = relative.sum() ** 2 / np.sum(relative**2) < _FEW_EFFECTIVE
-    by_prior = other_priors(setup, quantities, log_value)
+    by_prior = {} if rough else other_priors(setup, quantities, log_value)
     return BayesFactor(
         log_value, float(error), "savage_dickey", setup.operator.name, bool(rough), by_prior
     )

@@ -21,6 +21,7 @@ from fode_jax._progress import progress_bar
 
 from . import _arviz
 from ._bayes_factor import free_orders
+from ._coordinates import Coordinates
 from ._fit import StudyLike, as_study
 from ._nuts import Nuts, Target
 from ._posterior import Posterior
@@ -91,7 +92,9 @@ class _Replicator:
         mesh, settings = common_mesh(mode), self._posterior.setup.study.sampler
         if mesh is not None:
             mesh = mesh._padded(2 * self._posterior.controlled()["max_steps"], 1e-12)
-        target = Target(mode.best.z, mode.basis, data, settings.target_accept or 0.9, mesh)
+        target = Target(
+            Coordinates.at(mode, self._posterior), data, settings.target_accept or 0.9, mesh
+        )
         self._nuts = self._nuts or Nuts(self._posterior, None, target)
         chains = self._nuts.run(self._nuts.start(mode, target, rng), target, lambda _: None)
         return self._nuts.draws(chains)[0]

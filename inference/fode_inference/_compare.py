@@ -227,7 +227,7 @@ def compare(
         for text in e.warnings
     ]
     factors = {
-        name: [bridge_factor(result, null), result.bayes_factor()]
+        name: [bridge_factor(result, null), result.bayes_factor("savage_dickey")]
         for name, result in results.items()
         for null in results.values()
         if _is_null_of(null, result)
@@ -241,6 +241,8 @@ def compare(
             doubts.append(
                 f"{name}: the two routes to the Bayes factor disagree. A mode may be missed."
             )
+        if direct.rough:
+            factors[name].remove(direct)
     verdicts = [pair[0].verdict for pair in factors.values()] + [_loo_verdict(table)]
     comparison = Comparison(table, verdicts, doubts, factors, results)
     if folder is not None:

@@ -91,7 +91,9 @@ class Defaults:
         low, high = model.ranges.get(name, (0, math.inf))
         if math.isfinite(low) and math.isfinite(high):
             return f"Uniform({low!r}, {high!r})"
-        size = math.prod(self._sizes[b] ** p for b, p in exponents.items() if b in self._sizes)
+        size = float(
+            _text(math.prod(self._sizes[b] ** p for b, p in exponents.items() if b in self._sizes))
+        )
         by_order: dict[str, float] = {"1": exponents.get(TIME, 0.0)}
         for state, order in self._orders.items():
             by_order[order] = by_order.get(order, 0.0) + exponents.get(clock(state), 0.0)

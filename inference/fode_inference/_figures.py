@@ -1,7 +1,7 @@
 """The figures of a report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,37 +24,70 @@ _MOST_PAIRS = 10
 
 
 def fit_and_forecast(result: "Result") -> Figure:
-    setup, fitted = result._setup, result._tree["fitted"]
+    fitted = result._tree["fitted"]
+
+    def bands(name: str, group: int) -> Any:
+        return [fitted[f"{name}_{kind}"].values[:, group] for kind in ("mean", "predicted")]
+
+    return _data_with_bands(result, fitted["time"].values, bands, 0.9, [])
+
+
+def forecast(result: "Result", table: pd.DataFrame, level: float, changes: list[float]) -> Figure:
+    def bands(name: str, group: int) -> Any:
+        rows = table[table["column"] == name]
+        rows = rows[rows["group"] == result._setup.groups[group]] if "group" in rows else rows
+        return [
+            rows[[f"{kind}_low", "median", f"{kind}_high"]].to_numpy().T
+            for kind in ("credible", "predictive")
+        ]
+
+    return _data_with_bands(result, table["time"].unique(), bands, level, changes)
+
+
+def _data_with_bands(
+    result: "Result",
+    times: np.ndarray,
+    bands: Callable[[str, int], Any],
+    level: float,
+    changes: list[float],
+) -> Figure:
+    setup = result._setup
     series = [(o, g) for o in setup.observations for g in np.unique(o.groups)][:_MOST_PANELS]
-    figure, axes = panels(len(series), 1 if len(series) <= 3 else 2, height=2.3, top=0.45)
-    times, end = fitted["time"].values, setup.times[-1]
+    figure, axes = panels(len(series), 1 if len(series) <= 3 else 2, height=2.3, top=0.6)
     for ax, (o, group) in zip(axes, series, strict=True):
-        mean, new = (fitted[f"{o.name}_{kind}"].values[:, group] for kind in ("mean", "predicted"))
+        mean, new = bands(o.name, group)
         own, values = o.groups == group, o.values[o.groups == group]
         ax.fill_between(
-            times, new[0], new[2], color=BLUE, alpha=0.15, lw=0, label="90% of new data"
+            times, new[0], new[2], color=BLUE, alpha=0.15, lw=0, label=f"{level:.0%} of new data"
         )
         ax.fill_between(
-            times, mean[0], mean[2], color=BLUE, alpha=0.35, lw=0, label="90% of the curve"
+            times, mean[0], mean[2], color=BLUE, alpha=0.35, lw=0, label=f"{level:.0%} of the curve"
         )
         ax.plot(times, mean[1], color=BLUE, label="median")
         ax.plot(
             o.times[own], values, "o", color="black", ms=3.5 if own.sum() < 80 else 2, label="data"
         )
-        if times[-1] > end:
-            ax.axvline(end, color=GREY, ls=":", label="forecast begins")
-        if o.noise == "lognormal" and (values.max() > 30 * values.min() or result._kind == "prior"):
+        if times[-1] > setup.times[-1]:
+            ax.axvline(setup.times[-1], color=GREY, ls=":", label="forecast begins")
+        for i, time in enumerate(changes):
+            ax.axvline(time, color=ORANGE, ls="--", label=None if i else "change")
+        # Keep the data and the median in view, however wide the bands are.
+        low, high = np.nanmin(np.r_[values, mean[1]]), np.nanmax(np.r_[values, mean[1]])
+        if (
+            o.noise == "lognormal"
+            and low > 0
+            and (values.max() > 30 * values.min() or result._kind == "prior")
+        ):
             ax.set_yscale("log", nonpositive="mask")
             ax.minorticks_off()
-            ax.set_ylim(np.clip(ax.get_ylim(), values.min() / 100, values.max() * 100))
+            ax.set_ylim(np.clip(ax.get_ylim(), low / 100, high * 100))
         else:
-            reach = 2 * np.ptp(values) or 1
-            ax.set_ylim(np.clip(ax.get_ylim(), values.min() - reach, values.max() + reach))
+            reach = 2 * (high - low) or 1
+            ax.set_ylim(np.clip(ax.get_ylim(), low - reach, high + reach))
         name = f"{o.name}, {setup.groups[group]}" if setup.groups else o.name
         ax.set(xlabel=as_label(setup.table.time_name), ylabel=as_label(name[:32]))
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=5, frameon=False,
-                  fontsize=9, columnspacing=1, handlelength=1.4)  # fmt: skip
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
     return figure
 
 

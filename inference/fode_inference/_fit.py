@@ -14,6 +14,7 @@ from fode_jax._progress import Update, progress_bar
 from . import _arviz, _storage
 from ._assessment import Assessment, figure_solves, own_solves
 from ._diagnostics import Finding
+from ._outlook import require_analysable
 from ._posterior import Posterior
 from ._result import Result
 from ._sampling import DEFAULT_TARGET_ACCEPT, Sampler
@@ -63,8 +64,14 @@ def fit(
 
 @in_float64
 def fit_setup(
-    setup: Setup, out: Path | None = None, force: bool = False, progress: bool | None = None
+    setup: Setup,
+    out: Path | None = None,
+    force: bool = False,
+    progress: bool | None = None,
+    with_dynamics: bool = False,
 ) -> Result:
+    if with_dynamics:
+        require_analysable(setup)
     if out is not None:
         require_writable(out, _storage.CONTENTS, force)
     with (
@@ -74,7 +81,7 @@ def fit_setup(
         result = _sample_until_sound(setup, checkpoints, update)
         if out is not None:
             update("Writing the report", None)
-            result.save(out, force=force)
+            result.save(out, force=force, dynamics=result.dynamics() if with_dynamics else None)
     return result
 
 
@@ -117,10 +124,12 @@ def _sample(
     accept = chosen or DEFAULT_TARGET_ACCEPT
     assessment = assess(accept)
     troubles = {finding.code for finding in assessment.findings}
-    if chosen is None and "divergences" in troubles and "solver_error" not in troubles:
+    # Smaller steps mend a rough posterior, but not chains that were far too short.
+    rough = "divergences" in troubles or ("r_hat" in troubles and setup.study.sampler.draws >= 1000)
+    if chosen is None and rough and "solver_error" not in troubles:
         accept = _CAREFUL_TARGET_ACCEPT
         assessment = assess(accept)
-        text = f"Some transitions diverged, so the fit was repeated with target_accept = {accept}."
+        text = f"The first run had trouble, so the fit was repeated with target_accept = {accept}."
         notes.append(Finding("note", "careful", text))
     if "solver_error" in {finding.code for finding in assessment.findings} and not setup.scheme:
         return assessment, setup

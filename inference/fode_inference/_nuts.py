@@ -14,6 +14,7 @@ from numpyro.infer.util import ParamInfo
 import fode_jax as fj
 from fode_jax._batches.devices import CORES
 
+from ._coordinates import Coordinates
 from ._posterior import Posterior
 from ._search import Mode
 from ._threads import compiled, for_thread
@@ -33,10 +34,9 @@ STATISTICS = (
 
 
 class Target(NamedTuple):
-    """What a compiled sampler may be given afresh. It moves in units of the mode's shape."""
+    """What a compiled sampler may be given afresh."""
 
-    centre: np.ndarray
-    basis: np.ndarray
+    coordinates: Coordinates
     data: Mapping[str, Any]
     target_accept: float
     mesh: fj.Mesh | None = None
@@ -53,7 +53,7 @@ class Nuts:
     def __init__(self, posterior: Posterior, mesh: fj.Mesh | None, example: Target) -> None:
         self._posterior, self._mesh = posterior, mesh
         self._settings = posterior.setup.study.sampler
-        inputs = example.centre, np.zeros(2, np.uint32)
+        inputs = example.coordinates.centre, np.zeros(2, np.uint32)
         self._start = compiled(lambda u, key: self._kernels(example, None, u, key)[0], *inputs)
         state = self._start(*inputs)
         self._advance = compiled(self._block, state, 0, example)
@@ -63,9 +63,10 @@ class Nuts:
         options = self._posterior.controlled() if mesh is None else {"mesh": mesh}
 
         def energy(u: Any) -> Any:
-            found = self._posterior(target.centre + target.basis @ u, options, data=target.data)
+            z, log_jacobian = target.coordinates.position(u)
+            found = self._posterior(z, options, data=target.data)
             failures[...] += ~jnp.all(found.simulated.ok)
-            return -found.log_density
+            return -found.log_density - log_jacobian
 
         begin, step = hmc(energy, algo="NUTS")
         # A start given a huge energy is left at the first step, and saves a second compilation
@@ -98,7 +99,7 @@ class Nuts:
                 state.diverging,
                 failures[...],
             )
-            row = jnp.concatenate([target.centre + target.basis @ state.z, jnp.array(statistics)])
+            row = jnp.concatenate([target.coordinates.position(state.z)[0], jnp.array(statistics)])
             return state, lax.dynamic_update_index_in_dim(carry[1], row, i, 0)
 
         record = jnp.zeros((BLOCK, len(state.z) + len(STATISTICS)))
@@ -107,7 +108,7 @@ class Nuts:
     def start(self, mode: Mode, target: Target, rng: np.random.Generator) -> list[Chain]:
         chains = []
         for point in mode.nearby[: self._settings.chains]:
-            u = np.linalg.solve(target.basis, point.z - target.centre)
+            u = target.coordinates.inverse(point.z)
             state = self._start(u, rng.integers(2**32, size=2, dtype=np.uint32))
             chains.append(Chain(jax.device_get(state), np.zeros((0, len(u) + len(STATISTICS)))))
         return chains

@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 import fode_jax as fj
-from fode_jax._analysis.equilibria import equilibria_under
+from fode_jax._analysis.equilibria import equilibria_under, require_autonomous
+from fode_jax._analysis.stability import effective_system
 
 from ._setup import Setup
 
@@ -29,14 +30,9 @@ class Dynamics:
     draws: pd.DataFrame = dataclasses.field(repr=False)
 
 
-def shared_values(setup: Setup, draws: xr.Dataset) -> Iterator[dict[str, float]]:
-    """Each draw's quantities: the centre of those that vary by group, and the mean start."""
-    columns = {
-        n: draws[n].values.reshape(draws[n].shape[0] * draws[n].shape[1], -1).mean(axis=1)
-        for n in setup.free
-    }
-    for row in zip(*columns.values(), strict=True):
-        yield setup.fixed | dict(zip(columns, map(float, row), strict=True))
+def shared_columns(setup: Setup, draws: xr.Dataset) -> dict[str, np.ndarray]:
+    """Each quantity's draws: the centre of one that varies by group, and the mean of the starts."""
+    return {name: np.atleast_3d(draws[name].values).mean(axis=-1).ravel() for name in setup.free}
 
 
 def _interval(values: Any) -> dict[str, float]:
@@ -67,9 +63,18 @@ def _thresholds(
     return named
 
 
+def require_analysable(setup: Setup) -> None:
+    values = dict.fromkeys(setup.priors, 0.9)
+    for i, name in enumerate(setup.operator.order_names):
+        values[name] -= 0.001 * i
+    require_autonomous(setup.model, {name: values[name] for name in setup.model.parameters})
+    effective_system(-np.eye(len(setup.model.states)), setup.operator(values))
+
+
 def dynamics(setup: Setup, draws: xr.Dataset) -> Dynamics:
     model, rows, thresholds = setup.model, [], []
-    for index, values in enumerate(shared_values(setup, draws)):
+    for index, free in enumerate(pd.DataFrame(shared_columns(setup, draws)).to_dict("records")):
+        values = setup.fixed | free
         derivative = setup.operator(values)
         found = equilibria_under(
             model, derivative, {n: values[n] for n in model.parameters}, setup.scaling

@@ -9,6 +9,8 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from fode_jax._names import cell_text
+
 from . import _figures, _storage, _wording
 from ._bayes_factor import free_orders
 
@@ -17,16 +19,6 @@ if TYPE_CHECKING:
     from ._compare import Comparison
     from ._outlook import Dynamics
     from ._result import Result
-
-
-def cell_text(value: Any, column: str = "") -> str:
-    if not isinstance(value, float):
-        return str(value)
-    if value != value:
-        return "–"
-    if column == "r_hat":
-        return f"{value:.3f}"
-    return f"{value:.0f}" if column.startswith("ess") or 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
@@ -79,7 +71,7 @@ def write_report(result: "Result", folder: Path, dynamics: "Dynamics | None" = N
         setup=setup,
         record=result._record,
         summary=result._summary,
-        bayes_factor=result.bayes_factor()
+        bayes_factor=result.bayes_factor("savage_dickey")
         if result._record["bayes_factor"] and result.converged
         else None,
         dynamics=dynamics,

@@ -130,6 +130,13 @@ class Result:
         """The posterior of R0, and of each equilibrium, its stability and its critical order."""
         return _outlook.dynamics(self._setup, self._thinned(draws))
 
+    def design(self, *, draws: int | None = None) -> fj.Design:
+        """The draws of the order, parameters and starts, for `fj.sweep` or `fj.global_sensitivity`."""
+        setup, model = self._setup, self.model
+        inputs = {*setup.operator.order_names, *model.parameters, *(f"{s}_0" for s in model.states)}
+        columns = _outlook.shared_columns(setup, self._thinned(draws))
+        return fj.Design({name: values for name, values in columns.items() if name in inputs})
+
     def loo(self) -> _evidence.Loo:
         """Leave-one-out predictive accuracy, by Pareto-smoothed importance sampling."""
         self._require_chains("PSIS-LOO")
@@ -151,22 +158,32 @@ class Result:
         self._require_chains("A held-out score")
         return _evidence.holdout_score(self._setup, share)
 
-    def bayes_factor(self, method: str = "savage_dickey") -> BayesFactor:
-        """The odds for q = 1. "bridge" is an independent route that fits the ordinary model too."""
-        require_known("method", [method], ["savage_dickey", "bridge"])
+    def bayes_factor(self, method: str = "auto") -> BayesFactor:
+        """The odds for q = 1, by "savage_dickey", or by "bridge", which fits the ordinary model too.
+
+        "auto" takes the first unless q = 1 lies too far from the posterior for it.
+        """
+        require_known("method", [method], ["auto", "savage_dickey", "bridge"])
         self._require_chains("A Bayes factor")
         if not nests_ordinary(self._setup):
             raise ValueError(
                 "This needs a fitted order, and a derivative that is ordinary at q = 1. "
                 "Use fi.compare for any other pair of models."
             )
-        if method == "savage_dickey":
-            return BayesFactor(**self._record["bayes_factor"])
+        direct = BayesFactor(**self._record["bayes_factor"])
+        if method == "savage_dickey" or (method == "auto" and not direct.rough):
+            return direct
         from ._compare import bridge_factor, under_derivative
 
         return bridge_factor(self, under_derivative(self, "ordinary"))
 
-    def save(self, folder: str | os.PathLike, *, force: bool = False, **extras: Any) -> None:
+    def save(
+        self,
+        folder: str | os.PathLike,
+        *,
+        force: bool = False,
+        dynamics: _outlook.Dynamics | None = None,
+    ) -> None:
         """Write the result folder. An earlier result is replaced only with `force`.
 
         `dynamics=result.dynamics()` adds that section to the report.
@@ -179,7 +196,7 @@ class Result:
                 _storage.portable_study(self.study), encoding="utf-8"
             )
             write_frame(stage / _storage.SUMMARY, self._summary)
-            write_report(self, stage, **extras)
+            write_report(self, stage, dynamics)
             self._tree.to_netcdf(stage / _storage.POSTERIOR, engine="h5netcdf")
 
 

@@ -10,6 +10,7 @@ import numpyro
 from fode_jax._progress import Update
 
 from ._checkpoint import Checkpoint
+from ._coordinates import Coordinates
 from ._nuts import Chain, Nuts, Target
 from ._posterior import Options, Posterior
 from ._search import Mode, Search, common_mesh
@@ -57,7 +58,7 @@ class Sampler:
 
     def _run_chains(self, mode: Mode, target_accept: float, checkpoints: Path | None) -> Draws:
         posterior = self._posterior
-        target = Target(mode.best.z, mode.basis, posterior.data, target_accept)
+        target = Target(Coordinates.at(mode, posterior), posterior.data, target_accept)
         self._update("Compiling the sampler", None)
         nuts = self._nuts = self._nuts or Nuts(posterior, self.options.get("mesh"), target)
         study = posterior.setup.study.updated(data={"file": "data.csv", "frame": None})

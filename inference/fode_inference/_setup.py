@@ -13,12 +13,18 @@ from fode_jax._names import require_known, unknown_name
 from fode_jax.models._expression import TIME
 
 from . import _default_priors
-from ._observations import Observation, build_observation, default_observe, group_labels
+from ._observations import (
+    NOISE_PARAMETERS,
+    Observation,
+    build_observation,
+    default_observe,
+    group_labels,
+)
 from ._priors import Prior, parse_prior
-from ._study import DataSection, Study
-from ._system import Operator, as_text_section, build_model, fixed_step_scheme
+from ._study import Study
+from ._system import Operator, as_text_section, build_model, fixed_step_scheme, load_table
 from ._tables.cells import is_date, to_date, without_zone
-from ._tables.table import Table, read_table
+from ._tables.table import Table
 
 MAX_OBSERVATIONS = 100_000
 _RESERVED = ("chain", "draw", "group", "time")
@@ -32,15 +38,10 @@ def _within(place: str) -> Iterator[None]:
         raise ValueError(f"In {place}: {error}") from None
 
 
-def load_table(data: DataSection) -> Table:
-    options = {key: value for key, value in data if key not in ("file", "frame", "origin")}
-    return read_table(data.frame if data.file is None else data.file, **options)
-
-
 class Setup:
     """Everything that a fit needs to know. `study` is the same study with its defaults."""
 
-    def __init__(self, study: Study, table: Table | None = None) -> None:
+    def __init__(self, study: Study, table: Table | None = None, noise: str | None = None) -> None:
         self.table = table = table or load_table(study.data)
         with _within("[model]"):
             self.model = model = build_model(study.model, table)
@@ -50,6 +51,11 @@ class Setup:
         self.scheme = fixed_step_scheme(study.solver, study.model.derivative)
 
         observe = study.observe or default_observe(model, table, study.model.covariates)
+        if noise is not None:
+            require_known("noise", [noise], NOISE_PARAMETERS)
+            observe = {
+                key: entry.model_copy(update={"noise": noise}) for key, entry in observe.items()
+            }
         if study.data.group is None and (column := table._apparent_group()):
             raise ValueError(
                 f"Times repeat, once for each {column!r}. To fit these as replicates, name the "

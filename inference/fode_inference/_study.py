@@ -148,19 +148,21 @@ class Study(_Section):
         """Read a TOML study. Its data file is relative to it."""
         path = Path(path)
         try:
-            sections = read_toml(path)
-            if (version := sections.pop("format_version", 1)) not in range(
-                1, STUDY_FORMAT_VERSION + 1
-            ):
-                raise ValueError(f"format_version {version!r} needs a newer fode-jax.")
-            data = sections.get("data")
-            if isinstance(data, str):
-                data = sections["data"] = {"file": data}
-            if isinstance(data, dict) and isinstance(data.get("file"), str):
-                data["file"] = path.parent / Path(data["file"].replace("\\", "/")).expanduser()
-            return cls(**sections)
+            return cls._from_sections(read_toml(path), path.parent)
         except ValueError as error:
             raise ValueError(f"{path.name}: {error}") from None
+
+    @classmethod
+    def _from_sections(cls, sections: dict[str, Any], folder: Path) -> "Study":
+        version = sections.pop("format_version", 1)
+        if version not in range(1, STUDY_FORMAT_VERSION + 1):
+            raise ValueError(f"format_version {version!r} needs a newer fode-jax.")
+        data = sections.get("data")
+        if isinstance(data, str):
+            data = sections["data"] = {"file": data}
+        if isinstance(data, dict) and isinstance(data.get("file"), str):
+            data["file"] = folder / os.path.expanduser(data["file"].replace("\\", "/"))
+        return cls(**sections)
 
     def updated(self, **sections: Mapping[str, Any]) -> "Study":
         """A copy with some keys changed: `study.updated(sampler={"seed": 1})`."""

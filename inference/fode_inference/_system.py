@@ -1,4 +1,4 @@
-"""The [model] and [solver] sections of a study, as a model, a derivative and a method."""
+"""The sections of a study as objects: its table, model, derivative and method."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -12,8 +12,13 @@ from fode_jax._derivatives import BY_NAME, NonSingular
 from fode_jax._solvers.schemes import SCHEMES
 from fode_jax.models._expression import TIME, Expression
 
-from ._study import PYTHON_MODEL, ModelSection, SolverSection
-from ._tables.table import Table
+from ._study import PYTHON_MODEL, DataSection, ModelSection, SolverSection
+from ._tables.table import Table, read_table
+
+
+def load_table(data: DataSection) -> Table:
+    options = {key: value for key, value in data if key not in ("file", "frame", "origin")}
+    return read_table(data.frame if data.file is None else data.file, **options)
 
 
 def covariate_series(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:

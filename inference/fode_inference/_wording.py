@@ -47,7 +47,11 @@ def orders(result: "Result") -> list[str]:
 def headline(result: "Result") -> list[str]:
     """Whether to trust the fit, what q is, and whether the data call for it."""
     verdict = result.converged and result._record["bayes_factor"]
-    return [trust(result), *orders(result), *([result.bayes_factor().verdict] if verdict else [])]
+    return [
+        trust(result),
+        *orders(result),
+        *([result.bayes_factor("savage_dickey").verdict] if verdict else []),
+    ]
 
 
 def diagnostics(result: "Result") -> list[str]:

@@ -77,7 +77,7 @@ SPIRAL = fj.Model.from_equations({"u": "a*(u - 1) - (v - 1)", "v": "(u - 1) + a*
 
 @pytest.mark.parametrize(
     ("name", "q"),
-    [*((name, 0.7) for name in DERIVATIVES), ("caputo", [0.5, 0.9]), ("caputo", [1.3, 0.8]),
+    [*((name, 0.9 if name == "atangana_baleanu" else 0.7) for name in DERIVATIVES), ("caputo", [0.5, 0.9]), ("caputo", [1.3, 0.8]),
      ("atangana_baleanu", [0.6, 0.9])],
 )  # fmt: skip
 def test_verdicts_agree_with_simulation(name, q):

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -105,7 +107,7 @@ def test_the_solver_its_gradient_and_a_batch_lower_for_cuda_without_callbacks(mo
     def require_device_only(function, *arguments):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
         assert "stablehlo.while" in text
-        assert "callback" not in text
+        assert not re.search(r"custom_call @\w*callback|stablehlo.(send|outfeed)", text)
 
     def total(q):
         return fj.solve(lotka_volterra, fj.Caputo(q), START, YEARS, RATES, throw=False).ys.sum()

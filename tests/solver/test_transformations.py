@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +12,7 @@ from support import (
     exact_ml,
     lotka_volterra,
     lotka_volterra_case,
+    python,
     scaled_error,
 )
 
@@ -187,9 +185,9 @@ value, slope = jax.value_and_grad(lambda q: run(q).ys[-1])(0.5)
 print(value.dtype, value, slope)
 run(0.5, rtol=1e-8)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    dtype, value, slope = done.stdout.split()
+    _, out, err = python("-c", script)
+    dtype, value, slope = out.split()
     assert dtype == "float32"
     assert float(value) == pytest.approx(exact_ml(-1, 0.5), rel=1e-4)
     assert float(slope) == pytest.approx(central_difference(lambda q: exact_ml(-1, q), 0.5), 1e-3)
-    assert 'jax.config.update("jax_enable_x64", True)' in done.stderr
+    assert 'jax.config.update("jax_enable_x64", True)' in err

@@ -29,6 +29,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－", "0123456789.,-")
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENT = re.compile(r"\s*(#+(?!N/?[AV]\b)|//|%+(?=\s))\s?")
 
@@ -65,12 +66,10 @@ def _cell(value: Any) -> Cell:
         return value.total_seconds() / 86400
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return float(value)
-    text = "" if value is None else str(value)
-    return (
-        text.strip()
-        if text.isascii()
-        else unicodedata.normalize("NFC", text.strip().strip("\u200b\ufeff"))
-    )
+    text = "" if value is None else str(value).strip()
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text.strip("\u200b\ufeff")).translate(_FULL_WIDTH)
 
 
 def from_frame(frame: Any) -> Grid:

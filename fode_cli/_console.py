@@ -1,0 +1,92 @@
+"""Printing and saving. Users' names are printed as they are, but for control characters."""
+
+import json
+import math
+import re
+import shutil
+import sys
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fode_jax._names import cell_text
+from fode_jax._output import require_writable, staged, write_frame
+
+FAILED, BAD_INPUT, UNTRUSTWORTHY = 1, 2, 3
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def say(*paragraphs: str) -> None:
+    """Wrapped on a terminal, and one line each otherwise."""
+    width = min(shutil.get_terminal_size().columns, 100)
+    for paragraph in map(_printable, paragraphs):
+        print(textwrap.fill(paragraph, width) if sys.stdout.isatty() else paragraph)
+
+
+def complain(text: str) -> None:
+    print(_printable(text), file=sys.stderr)
+
+
+def show(frame: Any) -> None:
+    flat = frame.reset_index() if frame.index.names[0] else frame
+    columns = [
+        [str(name), *(cell_text(x, str(name)) for x in values)] for name, values in flat.items()
+    ]
+    widths = [max(map(len, column)) for column in columns]
+    pads = [str.rjust if kind.kind in "fiu" else str.ljust for kind in flat.dtypes]
+    for row in zip(*columns, strict=True):
+        print(
+            _printable(
+                "  ".join(pad(x, w) for pad, x, w in zip(pads, row, widths, strict=True)).rstrip()
+            )
+        )
+
+
+def _jsonable(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, complex):
+        return _jsonable([value.real, value.imag])
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show_json(value: Any) -> None:
+    print(json.dumps(_jsonable(value), allow_nan=False))
+
+
+def reserve(out: Path | None, main_table: str, force: bool) -> None:
+    """Find an unusable folder before the work."""
+    if out is not None:
+        require_writable(out, [f"{main_table}.csv"], force)
+
+
+def save(
+    out: Path | None,
+    force: bool,
+    tables: Mapping[str, Any],
+    figures: Mapping[str, Any],
+    quiet: bool = False,
+) -> None:
+    """Write figures as PNG and PDF, and tables as CSV. The first table marks the result."""
+    if out is None:
+        return
+    pictures = {
+        f"{name}.{kind}": figure for name, figure in figures.items() for kind in ("pdf", "png")
+    }
+    with staged(
+        out, [*pictures, *(f"{name}.csv" for name in reversed(list(tables)))], force
+    ) as stage:
+        for name, figure in pictures.items():
+            figure.savefig(stage / name, dpi=150)
+        for name, frame in tables.items():
+            write_frame(stage / f"{name}.csv", frame)
+    if not quiet:
+        say(f"Saved in {out}.")

@@ -1,0 +1,118 @@
+"""`fode fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from . import _options as opt
+from ._console import UNTRUSTWORTHY, complain, say, show
+
+
+def fit(
+    source: Annotated[Path, Argument(metavar="STUDY_OR_TABLE", help="A .toml study, or a table.")],
+    out: opt.RequiredOut,
+    model: Annotated[
+        str | None, Option(help="A name from `fode models`, or a file of equations.")
+    ] = None,
+    observe: Annotated[
+        list[str] | None, Option(metavar="STATE=COLUMN", help="What a column measures. Repeat it.")
+    ] = None,
+    noise: Annotated[
+        str | None, Option(help="lognormal, normal, student_t, poisson or negative_binomial.")
+    ] = None,
+    prior: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=PRIOR", help="A distribution or a number. Repeat it."),
+    ] = None,
+    derivative: opt.Derivative = None,
+    origin: Annotated[
+        str | None, Option(help="Where memory starts. Default: the first time.")
+    ] = None,
+    method: Annotated[str | None, Option(help="nuts, or map for a quick look.")] = None,
+    prior_only: Annotated[bool, Option("--prior-only", help="Draw from the priors alone.")] = False,
+    dynamics: Annotated[
+        bool, Option("--dynamics", help="Add R0 and the equilibria to the report.")
+    ] = False,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: opt.Seed = None,
+    force: opt.Force = False,
+    device: opt.Device = None,
+    time: opt.Time = None,
+    group: opt.Group = None,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
+    missing: opt.Missing = None,
+) -> None:
+    """Fit the order and the rates to data. Options override a study's keys."""
+    if prior_only and method:
+        raise ValueError("Give either --method or --prior-only.")
+    study = _study(source, model, observe, derivative)
+    study = study.updated(
+        data=opt.given(
+            origin=origin, time=time, group=group, decimal=decimal, date_order=date_order,
+            encoding=encoding, sheet=sheet, missing=missing,
+        ),
+        priors=dict(opt.pairs("--prior", prior)),
+        sampler=opt.given(method="prior" if prior_only else method, chains=chains, warmup=warmup, draws=draws, seed=seed),
+    )  # fmt: skip
+    opt.start_jax(device)
+    from fode_inference._fit import fit_setup
+    from fode_inference._setup import Setup
+
+    setup = Setup(study, noise=noise)
+    try:
+        result = fit_setup(setup, out, force, with_dynamics=dynamics)
+    except KeyboardInterrupt:
+        complain("Stopped. Run the same command again to go on from the last checkpoint.")
+        raise
+    _print_result(result, out)
+    if not result.converged:
+        complain(f"The fit has not converged. Its files are in {out}.")
+        raise Exit(UNTRUSTWORTHY)
+
+
+def _study(
+    source: Path, model: str | None, observe: list[str] | None, derivative: str | None
+) -> Any:
+    from fode_inference import Study
+
+    sections: dict[str, Any] = {}
+    if model is not None:
+        from fode_inference._model_file import read_model
+
+        sections["model"] = dict(read_model(model).section)
+    if source.suffix.lower() == ".toml":
+        study = Study.from_file(source)
+    elif model is None:
+        raise ValueError(
+            f"To fit the table {source.name}, name a model: --model NAME. `fode models` lists them."
+        )
+    else:
+        study = Study(data=source, **sections)
+    measured = opt.pairs("--observe", observe)
+    if len({column for _, column in measured}) < len(measured):
+        raise ValueError(
+            "Each column can measure only one thing. For a sum, write --observe S+I=COLUMN."
+        )
+    sections["model"] = sections.get("model", {}) | opt.given(derivative=derivative)
+    return study.updated(**sections, observe={column: of for of, column in measured})
+
+
+def _print_result(result: Any, out: Path) -> None:
+    from fode_inference._wording import headline, observed
+
+    say(
+        *headline(result),
+        *(f"{finding.level.capitalize()}: {finding.text}" for finding in result.findings),
+        "",
+    )
+    show(result.summary())
+    say("", f"Observed {'; '.join(observed(result))}.")
+    if defaults := result._setup.defaulted:
+        say("Default priors:", *(f"  {name} ~ {result.study.priors[name]}" for name in defaults))
+    say("", f"The report is {out / 'report.html'}.")

@@ -1,0 +1,124 @@
+"""Options that several commands share, and the parsing of their values."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A name from `fode models`, or a file of equations.")
+]
+Scenario = Annotated[
+    str | None,
+    Option(help="Named parameters and start. Default: the first, if no values are given."),
+]
+Params = Annotated[
+    list[str] | None, Option("--param", "-p", metavar="NAME=VALUE", help="A parameter. Repeat it.")
+]
+Starts = Annotated[
+    list[str] | None, Option("--y0", metavar="STATE=VALUE", help="An initial state. Repeat it.")
+]
+Order = Annotated[str, Option("--order", "-q", help="The order; 0.9,0.8 gives one for each state.")]
+_DERIVATIVES = "caputo, conformable, caputo_fabrizio, atangana_baleanu or ordinary."
+Derivative = Annotated[str | None, Option("--derivative", "-d", help=_DERIVATIVES)]
+Derivatives = Annotated[
+    list[str] | None, Option("--derivative", "-d", help=f"{_DERIVATIVES} Repeat it.")
+]
+Scaling = Annotated[
+    str | None, Option(help="Raise none, the rates, or all parameters to the power q.")
+]
+Until = Annotated[float, Option(help="The last time.")]
+Origin = Annotated[float, Option("--t0", help="The first time, where memory starts.")]
+Points = Annotated[int, Option(min=2, max=10_000_000, help="The number of output times.")]
+Rtol = Annotated[float | None, Option(help="The solver's relative tolerance.")]
+Out = Annotated[Path | None, Option(help="A folder for the results.")]
+RequiredOut = Annotated[Path, Option(help="A folder for the results.")]
+Force = Annotated[bool, Option("--force", help="Replace an earlier result in that folder.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Seed = Annotated[int | None, Option(min=0, help="The random seed.")]
+Device = Annotated[str | None, Option(help="cpu, gpu or gpu:1. An absent device is an error.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this dask scheduler.")]
+Ranges = Annotated[
+    list[str] | None, Option("--vary", metavar="NAME=LOW:HIGH", help="An input's range. Repeat it.")
+]
+Posterior = Annotated[
+    Path | None, Option(help="Vary the inputs over the draws of this result folder.")
+]
+
+Time = Annotated[str | None, Option(help="The column of times.")]
+Group = Annotated[str | None, Option(help="The column that names each replicate.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
+DateOrder = Annotated[str | None, Option(help="dmy or mdy, for dates like 3/4/2020.")]
+Encoding = Annotated[str | None, Option(help="The file's encoding, such as cp1250.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+Missing = Annotated[
+    list[str] | None, Option(help="A further spelling of a missing value. Repeat it.")
+]
+
+_CACHE_BYTES = 2**30
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def pairs(option: str, items: Sequence[str] | None) -> list[tuple[str, str]]:
+    found = [tuple(part.strip() for part in item.split("=", 1)) for item in items or ()]
+    for parts in found:
+        if len(parts) != 2 or not all(parts):
+            raise ValueError(f"{option} takes NAME=VALUE, not {'='.join(parts)!r}.")
+    return found  # type: ignore[return-value]
+
+
+def number(option: str, text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise ValueError(f"{option} needs a number with a decimal point, not {text!r}.")
+
+
+def numbers(option: str, items: Sequence[str] | None) -> dict[str, float]:
+    return {name: number(option, text) for name, text in pairs(option, items)}
+
+
+def ranges(items: Sequence[str] | None, lengths: Sequence[int] = (2,)) -> dict[str, Any]:
+    found = {
+        name: tuple(number("--vary", x) for x in text.split(":"))
+        for name, text in pairs("--vary", items)
+    }
+    for name, parts in found.items():
+        if len(parts) not in lengths or parts[0] >= parts[1]:
+            raise ValueError(
+                f"--vary {name} needs {':'.join(['LOW', 'HIGH', 'COUNT'][: max(lengths)])}, with LOW below HIGH."
+            )
+    return found
+
+
+def start_jax(device: str | None = None) -> None:
+    """Settings that a command may make for its own process, and a library may not."""
+    import jax
+
+    from fode_jax._batches.devices import find_devices
+
+    jax.config.update("jax_enable_x64", True)
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    cache = os.environ.get("FODE_CACHE_DIR", os.path.join(home, "fode-jax"))
+    if cache and not jax.config.jax_compilation_cache_dir and _usable(cache):
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if device is not None:
+        jax.config.update("jax_default_device", find_devices(device)[0])
+
+
+def _usable(folder: str) -> bool:
+    try:
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(folder, os.W_OK)

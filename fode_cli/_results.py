@@ -1,0 +1,123 @@
+"""`fode compare`, `fode forecast` and `fode calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from . import _options as opt
+from ._console import UNTRUSTWORTHY, reserve, save, say, show
+
+
+def compare(
+    sources: Annotated[
+        list[Path], Argument(metavar="STUDY | RESULT...", help="One study, or result folders.")
+    ],
+    derivative: opt.Derivatives = None,
+    holdout: Annotated[
+        float, Option(help="The share of the last times to forecast; 0 skips the refits.")
+    ] = 0.2,
+    out: opt.Out = None,
+    force: opt.Force = False,
+    seed: opt.Seed = None,
+    device: opt.Device = None,
+) -> None:
+    """Compare derivatives on one study (ordinary, Caputo, conformable), or saved fits."""
+    opt.start_jax(device)
+    import fode_inference as fi
+
+    is_study = len(sources) == 1 and not sources[0].is_dir()
+    models = (
+        fi.Study.from_file(sources[0]).updated(sampler=opt.given(seed=seed))
+        if is_study
+        else sources
+    )
+    found = fi.compare(models, derivatives=derivative, holdout=holdout, out=out, force=force)
+    say(*(f"Warning: {text}" for text in found.warnings), *found.verdicts, "")
+    show(found.table.T.rename_axis("score"))
+    for name, factors in found.bayes_factors.items():
+        say("", f"Bayes factor for q = 1 against {name}:")
+        for factor in factors:
+            error = "rough" if factor.rough else f"Monte Carlo error {factor.log_error:.0%}"
+            say(f"  {factor.value:.3g} by {factor.method} ({error})")
+        say(
+            *(
+                f"  {value:.2g} if the prior of q were {prior}"
+                for prior, value in factors[0].by_prior.items()
+            )
+        )
+    if not all(result.converged for result in found.results.values()):
+        raise Exit(UNTRUSTWORTHY)
+
+
+def forecast(
+    folder: Annotated[Path, Argument(metavar="RESULT", help="A result folder.")],
+    until: opt.Until,
+    change: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TIME:NAME=VALUE",
+            help="What if a parameter changes, as in 1925:alpha=alpha/2. Repeat it.",
+        ),
+    ] = None,
+    points: opt.Points = 201,
+    level: Annotated[float, Option(help="The probability within the bands.")] = 0.9,
+    out: opt.Out = None,
+    force: opt.Force = False,
+) -> None:
+    """Forecast from a saved fit, keeping the memory of the whole past."""
+    changes: dict[float, dict[str, str]] = {}
+    for target, value in opt.pairs("--change", change):
+        time, _, name = target.partition(":")
+        changes.setdefault(opt.number("--change TIME:NAME=VALUE", time), {})[name.strip()] = value
+    reserve(out, "forecast", force)
+    opt.start_jax()
+    import fode_inference as fi
+    import numpy as np
+    from fode_inference._figures import forecast as forecast_figure
+
+    result = fi.load(folder)
+    if not result.converged:
+        say("Warning: this fit has not converged.")
+    first = result._setup.times[0]
+    if not until > first:
+        raise ValueError(f"--until must be later than the first observation, at {first:g}.")
+    bands = result.forecast(
+        np.linspace(first, until, points), level=level, changes=changes, draws=1000
+    )
+    show(bands[bands["time"] == until])
+    save(
+        out,
+        force,
+        {"forecast": bands},
+        {"forecast": forecast_figure(result, bands, level, list(changes))},
+    )
+
+
+def calibrate(
+    study: Annotated[Path, Argument(help="A .toml study.")],
+    replications: int = 200,
+    warmup: int = 300,
+    draws: int = 300,
+    simulate_from: Annotated[
+        Path | None, Option(help="Make the data with this other study.")
+    ] = None,
+    out: opt.Out = None,
+    force: opt.Force = False,
+    seed: opt.Seed = None,
+    scheduler: opt.Scheduler = None,
+    device: opt.Device = None,
+) -> None:
+    """Test a study on data drawn from its priors, and see whether it could recover q."""
+    opt.start_jax(device)
+    import fode_inference as fi
+
+    found = fi.calibrate(
+        fi.Study.from_file(study).updated(sampler=opt.given(seed=seed)),
+        replications=replications, warmup=warmup, draws=draws, simulate_from=simulate_from,
+        scheduler=scheduler, out=out, force=force,
+    )  # fmt: skip
+    say(*found.verdicts, "")
+    show(found.table)
+    if not found.passed:
+        raise Exit(UNTRUSTWORTHY)

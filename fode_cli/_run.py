@@ -1,0 +1,112 @@
+"""A model with the values that the options give it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from . import _options as opt
+from ._console import complain
+
+
+class Run:
+    def __init__(
+        self,
+        source: str,
+        scenario: str | None,
+        params: Sequence[str] | None,
+        y0: Sequence[str] | None,
+        scaling: str | None,
+        device: str | None = None,
+        posterior: Path | None = None,
+    ) -> None:
+        opt.start_jax(device)
+        from fode_inference._model_file import read_model
+
+        file = read_model(source)
+        self.model, self._section = file.build(), file.section
+        self.params = file.params | opt.numbers("--param", params)
+        self.y0 = file.y0 | opt.numbers("--y0", y0)
+        self.scaling = scaling or file.section.scaling
+        self.draws: Any = None
+        self._fitted_order: str | None = None
+        if posterior is not None:
+            self._adopt(posterior)
+        complete = set(self.model.parameters) <= set(self.params)
+        if (
+            scenario is None
+            and not posterior
+            and self.model.scenarios
+            and not (complete and len(self.y0) == len(self.model.states))
+        ):
+            scenario = next(iter(self.model.scenarios))
+            complain(f"Values not given are those of the scenario {scenario!r}.")
+        self.scenario = scenario
+        self._kernel_values: dict[str, float] = {}
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """For analyses of the equilibria, which need no start."""
+        return {"params": self.params, "scenario": self.scenario, "scaling": self.scaling}
+
+    @property
+    def with_start(self) -> dict[str, Any]:
+        return self.keywords | {"y0": self.y0}
+
+    def derivative_name(self, name: str | None) -> str:
+        return name or self._section.derivative
+
+    def derivative(self, name: str | None, order: str) -> Any:
+        from fode_inference._study import Study
+        from fode_inference._system import Operator
+
+        name = self.derivative_name(name)
+        own = {} if name == self._section.derivative else {"kernel": None, "normalization": None}
+        keys = dict(self._section) | own | {"derivative": name, "orders": "shared"}
+        operator = Operator(Study(data=Path(), model=keys).model, self.model)
+        # A kernel's own parameters come with the others, but are not the model's.
+        for parameter in set(operator.parameters) & set(self.params):
+            self._kernel_values[parameter] = self.params[parameter]
+            if parameter not in self.model.parameters:
+                del self.params[parameter]
+        if missing := set(operator.parameters) - set(self._kernel_values):
+            raise ValueError(f"The kernel needs a value: --param {min(missing)}=VALUE.")
+        orders = [opt.number("--order", part) for part in (self._fitted_order or order).split(",")]
+        if len(orders) not in (1, len(self.model.states)):
+            raise ValueError(
+                f"--order {order} must be one number, or one for each of {', '.join(self.model.states)}. "
+                "For several runs, repeat --order."
+            )
+        return operator(self._kernel_values | {"q": orders if len(orders) > 1 else orders[0]})
+
+    def _adopt(self, folder: Path) -> None:
+        """Take the draws, the fixed values and the derivative of a saved fit."""
+        import fode_inference as fi
+
+        result = fi.load(folder)
+        if result.model.equations != self.model.equations:
+            raise ValueError(f"{folder} is a fit of another model. Give its study.toml as MODEL.")
+        fixed, states = result._setup.fixed, self.model.states
+        self.params = {
+            name: fixed[name] for name in self.model.parameters if name in fixed
+        } | self.params
+        self.y0 = {
+            state: fixed[f"{state}_0"] for state in states if f"{state}_0" in fixed
+        } | self.y0
+        self._section = result.study.model
+        if self._section.kernel is not None:
+            raise ValueError(
+                "A posterior with a kernel of its own cannot be swept. Use `fode forecast`."
+            )
+        self.scaling = result.study.model.scaling
+        self._fitted_order = (
+            ",".join(str(fixed.get(name, 1)) for name in result._setup.operator.order_names) or "1"
+        )
+        self.draws = result.design()
+
+
+def times(t0: float, until: float, points: int) -> Any:
+    import numpy as np
+
+    if not until > t0:
+        raise ValueError(f"--until {until:g} must be later than --t0 {t0:g}.")
+    return np.linspace(t0, until, points)

@@ -1,0 +1,159 @@
+"""`fode sensitivity`."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from fode_jax._names import require_known
+
+from . import _options as opt
+from ._console import reserve, save, say, show
+from ._run import Run, times
+
+_METHODS = ("local", "equilibria", "identifiability", "sobol", "morris", "derivative")
+
+Output = tuple[dict[str, Any], dict[str, Any]]
+
+
+def sensitivity(
+    model: opt.ModelName,
+    method: Annotated[
+        str, Option(help=f"{', '.join(_METHODS)}. The last three are global.")
+    ] = "local",
+    scenario: opt.Scenario = None,
+    param: opt.Params = None,
+    y0: opt.Starts = None,
+    order: opt.Order = "1",
+    derivative: opt.Derivative = None,
+    scaling: opt.Scaling = None,
+    t0: opt.Origin = 0.0,
+    until: opt.Until = 50.0,
+    points: Annotated[
+        int | None, Option(min=2, help="Output times: 201, or 21 observations for identifiability.")
+    ] = None,
+    summary: Annotated[
+        str, Option(help="The summary to show: final, peak, minimum or mean.")
+    ] = "final",
+    observe: Annotated[
+        list[str] | None,
+        Option(metavar="STATE=SD", help="For identifiability. Default: every state, sd 0.1."),
+    ] = None,
+    noise: Annotated[str, Option(help="For identifiability: lognormal or normal.")] = "lognormal",
+    vary: opt.Ranges = None,
+    posterior: opt.Posterior = None,
+    size: Annotated[int, Option(min=4, help="The base sample size of a global method.")] = 512,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    force: opt.Force = False,
+    device: opt.Device = None,
+) -> None:
+    """Which inputs matter, and which the data could tell apart."""
+    require_known("method", [method], _METHODS)
+    require_known("summary", [summary], ["final", "peak", "minimum", "mean"])
+    if (method in _METHODS[3:]) != (bool(vary) + bool(posterior) == 1) or (vary and posterior):
+        raise ValueError(
+            "Give either --vary or --posterior with --method sobol, morris or derivative, and only then."
+        )
+    reserve(out, "sensitivity", force)
+    run = Run(model, scenario, param, y0, scaling, device, posterior)
+    import fode_jax as fj
+
+    operator = run.derivative(derivative, order)
+    ts = times(t0, until, points or (21 if method == "identifiability" else 201))
+    if method == "local":
+        found = fj.sensitivity(run.model, operator, ts, **run.with_start)
+        tables, figures = _local(found, summary)
+    elif method == "equilibria":
+        tables, figures = _of_equilibria(run, operator)
+    elif method == "identifiability":
+        sds = opt.numbers("--observe", observe) or dict.fromkeys(run.model.states, 0.1)
+        tables, figures = _design(
+            fj.identifiability(run.model, operator, ts, sds, noise=noise, **run.with_start)
+        )
+    else:
+        over = run.draws or opt.ranges(vary)
+        found = fj.global_sensitivity(
+            run.model,
+            operator,
+            ts,
+            over,
+            method=method,
+            size=size,
+            seed=seed or 0,
+            **run.with_start,
+        )
+        say(f"Indices of the {summary} value:")
+        show(found.sel(summary=summary, drop=True).to_dataframe())
+        tables, figures = (
+            {"sensitivity": found.to_dataframe()},
+            {"indices": _by_output(fj.plots.indices, found, summary)},
+        )
+    save(out, force, tables, figures)
+
+
+def _by_output(plot: Any, found: Any, *arguments: Any) -> Any:
+    from fode_jax._style import grid
+
+    outputs = found["output"].values[:12]
+    figure, axes = grid(len(outputs), height=2.6)
+    for output, (ax,) in zip(outputs, axes, strict=True):
+        plot(found, output, *arguments, ax=ax)
+    return figure
+
+
+def _local(found: Any, summary: str) -> Output:
+    from fode_jax import plots
+
+    say(f"Elasticities of the {summary} value (per cent change for one per cent of the input):")
+    show(found["summary_elasticity"].sel(summary=summary).T.to_pandas())
+    kinds = ("derivative", "elasticity", "value")
+    tables = {
+        name: found[[prefix + kind for kind in kinds]].to_dataframe()
+        for name, prefix in (("sensitivity", ""), ("summaries", "summary_"))
+    }
+    return tables, {"elasticities": _by_output(plots.elasticities, found)}
+
+
+def _of_equilibria(run: Run, derivative: Any) -> Output:
+    import pandas as pd
+
+    import fode_jax as fj
+    from fode_jax._analysis.equilibria import equilibria_under
+
+    found = equilibria_under(
+        run.model, derivative, run.model._params(run.params, run.scenario), run.scaling
+    )
+    tables = {}
+    for number, at in enumerate(found):
+        if (
+            at.y.any()
+            and at.isolated
+            and abs(at.eigenvalues).min() > 1e-10 * abs(at.eigenvalues).max()
+        ):
+            slopes = fj.equilibrium_sensitivity(at)
+            say(f"Elasticities of the equilibrium {at.name} ({at.stability(derivative)}):")
+            show(slopes["elasticity"].T.to_pandas().dropna(axis="columns", how="all"))
+            say("")
+            tables[number, at.name] = slopes.to_dataframe()
+    if not tables:
+        raise ValueError(
+            "The model has no isolated equilibrium, away from the origin, to differentiate."
+        )
+    return {"sensitivity": pd.concat(tables, names=["number", "equilibrium"])}, {}
+
+
+def _design(found: Any) -> Output:
+    from fode_jax import plots
+    from fode_jax._style import grid
+
+    say(*found.weak_directions, "", "Relative standard errors:")
+    show(found.standard_errors.to_frame())
+    if len(found.next_times):
+        say("", "The further observations that would narrow q most:")
+        show(found.next_times)
+    figure, ((ax,),) = grid(1, height=5.2)
+    plots.correlations(found, ax=ax)
+    tables = {"sensitivity": found.standard_errors.to_frame(), "next_times": found.next_times}
+    return tables | {"information": found.information.rename_axis("input")}, {
+        "correlations": figure
+    }

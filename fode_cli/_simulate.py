@@ -1,0 +1,160 @@
+"""`fode models`, `fode simulate` and `fode reproduce`."""
+
+import sys
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from fode_jax._names import require_known
+from fode_jax._output import csv_text
+
+from . import _options as opt
+from ._console import reserve, save, say, show
+from ._run import Run, times
+
+_MOST_PANELS = 12
+
+
+def models(name: Annotated[str | None, Argument(help="Show this model in full.")] = None) -> None:
+    """List the catalogue, or show one model."""
+    import pandas as pd
+
+    import fode_jax as fj
+
+    if name is None:
+        catalogue = map(fj.models.get, fj.models.names())
+        rows = [(m.name, ", ".join(m.states), m.description) for m in catalogue]
+        show(pd.DataFrame(rows, columns=["model", "states", "description"]))
+        return
+    model = fj.models.get(name)
+    say(
+        f"{model.name}: {model.description}.",
+        *([f"{model.citation}."] if model.citation else []),
+        "",
+    )
+    say(*(f"D {state} = {text}" for state, text in (model.equations or {}).items()))
+    say(*(f"{threshold} = {text}" for threshold, text in model.thresholds.items()), "")
+    kinds = dict.fromkeys(model.states, "state") | {
+        n: "rate" if n in (model.rates or ()) else "other" for n in model.parameters
+    }
+    entries = [
+        (
+            n,
+            kind,
+            "[{:g}, {:g}]".format(*model.ranges[n]) if n in model.ranges else "",
+            model.meanings[n],
+        )
+        for n, kind in kinds.items()
+    ]
+    show(pd.DataFrame(entries, columns=["name", "kind", "range", "meaning"]))
+    for title, scenario in model.scenarios.items():
+        values = " ".join(f"{n}={scenario.params[n]:g}" for n in model.parameters)
+        say("", f"Scenario {title} ({scenario.source}), from {scenario.y0}:", f"  {values}")
+
+
+def simulate(
+    model: opt.ModelName,
+    scenario: opt.Scenario = None,
+    param: opt.Params = None,
+    y0: opt.Starts = None,
+    order: Annotated[
+        list[str] | None,
+        Option(
+            "--order", "-q", help="Repeat it to compare; 0.9,0.8 is one for each state. Default: 1."
+        ),
+    ] = None,
+    derivative: opt.Derivatives = None,
+    scaling: opt.Scaling = None,
+    t0: opt.Origin = 0.0,
+    until: opt.Until = 50.0,
+    points: opt.Points = 501,
+    rtol: opt.Rtol = None,
+    method: Annotated[
+        str,
+        Option(
+            help="fractional_euler, predictor_corrector, grunwald_letnikov or conformable_euler."
+        ),
+    ] = "collocation",
+    step: Annotated[float | None, Option(help="The step of a fixed-step method.")] = None,
+    out: opt.Out = None,
+    force: opt.Force = False,
+    device: opt.Device = None,
+) -> None:
+    """Simulate under one or several orders and derivatives. Without --out, print CSV."""
+    reserve(out, "simulation", force)
+    run = Run(model, scenario, param, y0, scaling, device)
+    import pandas as pd
+
+    from fode_jax._solvers.schemes import SCHEMES
+
+    require_known("method", [method], ["collocation", *SCHEMES])
+    if (method == "collocation") != (step is None):
+        raise ValueError("--step goes with a fixed-step --method, and only with one.")
+    options = opt.given(rtol=rtol, method=None if step is None else SCHEMES[method](step))
+    names = map(run.derivative_name, derivative or [None])  # type: ignore[list-item]
+    cases = [(name, q) for name in names for q in (["1"] if name == "ordinary" else order or ["1"])]
+    derivatives, ts = {case: run.derivative(*case) for case in cases}, times(t0, until, points)
+    solutions = {
+        case: run.model.simulate(d, ts, **run.with_start, **options)
+        for case, d in derivatives.items()
+    }
+    rows = [
+        (name, q, t, *ys)
+        for (name, q), sol in solutions.items()
+        for t, ys in zip(ts.tolist(), sol.ys.tolist(), strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=["derivative", "order", "time", *run.model.states])
+    if out is None:
+        sys.stdout.write(csv_text(table.columns, rows))
+        return
+    labelled = {
+        name if name == "ordinary" else f"{name}, q = {q}": sol
+        for (name, q), sol in solutions.items()
+    }
+    save(out, force, {"simulation": table}, _figures(run.model.states, labelled))
+
+
+def _figures(states: Any, solutions: dict[str, Any]) -> dict[str, Any]:
+    from fode_jax import plots
+    from fode_jax._style import grid
+
+    shown = states[:_MOST_PANELS]
+    (series, axes), (portrait, ((plane,),)) = grid(len(shown)), grid(1, height=4.2)
+    for label, sol in solutions.items():
+        for state, (ax,) in zip(shown, axes, strict=True):
+            plots.time_series(sol, states, only=state, label=label, ax=ax)
+        if len(states) > 1:
+            plots.phase_portrait(sol, states, label=label, ax=plane)
+    for (ax,) in axes[1:]:
+        ax.get_legend().remove()
+    return {"time_series": series} | ({"phase_portrait": portrait} if len(states) > 1 else {})
+
+
+def reproduce(
+    out: opt.RequiredOut,
+    names: Annotated[
+        list[str] | None, Argument(metavar="[MODEL]...", help="Default: all five.")
+    ] = None,
+    force: opt.Force = False,
+) -> None:
+    """Redraw the numerical studies of the published models."""
+    reserve(out, "equilibria", force)
+    opt.start_jax()
+    import pandas as pd
+
+    import fode_jax as fj
+    from fode_jax._reproduction import STUDIES, redraw
+
+    require_known("published model", names or (), STUDIES)
+    figures: dict[str, Any] = {}
+    rows = []
+    for model in map(fj.models.get, names or STUDIES):
+        figures |= redraw(model.name)
+        for scenario in model.scenarios:
+            found = fj.equilibria(model, scenario=scenario)
+            rows += [
+                (model.name, scenario, e.name, *e.y, e.critical_order, *e.routh_hurwitz)
+                for e in found
+            ]
+    header = ["model", "scenario", "present", "y1", "y2", "y3", "critical_order", "h1", "h2", "h3"]
+    save(out, force, {"equilibria": pd.DataFrame(rows, columns=header)}, figures)

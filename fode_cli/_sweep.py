@@ -1,0 +1,89 @@
+"""`fode sweep`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from fode_jax._names import require_known
+
+from . import _options as opt
+from ._console import complain, say
+from ._run import Run, times
+
+
+def sweep(
+    model: opt.ModelName,
+    out: opt.RequiredOut,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=LOW:HIGH[:COUNT]",
+            help="A parameter, q or STATE_0. COUNT is for a grid (default 11).",
+        ),
+    ] = None,
+    design: Annotated[str, Option(help="grid, sobol or latin_hypercube.")] = "grid",
+    size: Annotated[
+        int | None,
+        Option(min=1, help="The members of a sobol or latin_hypercube design. Default: 1024."),
+    ] = None,
+    posterior: opt.Posterior = None,
+    scenario: opt.Scenario = None,
+    param: opt.Params = None,
+    y0: opt.Starts = None,
+    order: opt.Order = "1",
+    derivative: opt.Derivative = None,
+    scaling: opt.Scaling = None,
+    t0: opt.Origin = 0.0,
+    until: opt.Until = 50.0,
+    points: opt.Points = 51,
+    rtol: opt.Rtol = None,
+    trajectories: Annotated[
+        bool, Option("--trajectories", help="Keep whole runs, not only summaries.")
+    ] = False,
+    seed: opt.Seed = None,
+    force: opt.Force = False,
+    scheduler: opt.Scheduler = None,
+    device: opt.Device = None,
+) -> None:
+    """Simulate a grid, a space-filling design or a posterior. Run it again to resume."""
+    require_known("design", [design], ["grid", "sobol", "latin_hypercube"])
+    if bool(vary) == bool(posterior):
+        raise ValueError("Say what varies: either --vary NAME=LOW:HIGH or --posterior RESULT.")
+    if size and (design == "grid" or posterior):
+        raise ValueError(
+            "--size goes with --design sobol or latin_hypercube. For a grid, write NAME=LOW:HIGH:COUNT."
+        )
+    ranges = opt.ranges(vary, (2, 3) if design == "grid" else (2,))
+    run = Run(model, scenario, param, y0, scaling, device, posterior)
+    import numpy as np
+
+    import fode_jax as fj
+
+    if run.draws is not None:
+        members = run.draws
+    elif design == "grid":
+        counts = {name: int(min((*parts, 11)[2], 1e8 + 1)) for name, parts in ranges.items()}
+        members = fj.Design.grid(
+            {name: np.linspace(*ranges[name][:2], count) for name, count in counts.items()}
+        )
+    else:
+        members = getattr(fj.Design, design)(ranges, size or 1024, seed=seed or 0)
+    operator = run.derivative(derivative, order)
+    if run.derivative_name(derivative) == "ordinary" and "q" in members.columns:
+        raise ValueError(
+            "The ordinary derivative has no order to vary. Name another with --derivative."
+        )
+    try:
+        found = fj.sweep(
+            run.model, operator, times(t0, until, points), members, out, trajectories=trajectories,
+            scheduler=scheduler, force=force, **run.with_start, **opt.given(rtol=rtol, device=device),
+        )  # fmt: skip
+    except KeyboardInterrupt:
+        complain("Stopped. Run the same command again to go on from the last chunk.")
+        raise
+    with found:
+        counted = np.bincount(found["status"].values)
+    say(
+        *(f"{count} members: {fj.Status(code).name}" for code, count in enumerate(counted) if count)
+    )
+    say(f"Saved in {out / 'sweep.nc'}.")

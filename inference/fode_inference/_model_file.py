@@ -1,0 +1,76 @@
+"""A model named on the command line: from the catalogue, a TOML file or plain equations."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+import fode_jax as fj
+from fode_jax._names import require_known
+
+from ._study import MAX_STUDY_BYTES, ModelSection, Study, read_toml
+from ._system import build_model, load_table
+from ._tables.grid import decode, read_bytes
+from ._tables.table import Table
+
+_EQUATION = re.compile(r"(?:d(\w+)\s*/\s*dt|D(?:\^q)?\s+(\w+)|(\w+)'?)\s*=(.*)")
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelFile:
+    section: ModelSection
+    table: Table | None = None
+    params: dict[str, Any] = dataclasses.field(default_factory=dict)
+    y0: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def build(self) -> fj.Model:
+        return build_model(self.section, self.table)
+
+
+def _plain_equations(path: Path) -> dict[str, str]:
+    equations = {}
+    for number, line in enumerate(
+        decode(read_bytes(path, MAX_STUDY_BYTES), None)[0].splitlines(), 1
+    ):
+        if text := line.partition("#")[0].strip():
+            match = _EQUATION.fullmatch(text)
+            state = match and (match[1] or match[2] or match[3])
+            if not match or not state or state in equations:
+                raise ValueError(
+                    f"Line {number} must be the one equation of a state, as in dN/dt = r*N."
+                )
+            equations[state] = match[4].strip().strip('"')
+    return equations
+
+
+def read_model(source: str) -> ModelFile:
+    path = Path(source)
+    if source in fj.models.names() or not (path.suffix or path.is_file()):
+        require_known("model", [source], fj.models.names())
+        return ModelFile(ModelSection(name=source))
+    try:
+        sections = read_toml(path) if path.suffix.lower() == ".toml" else _plain_equations(path)
+        if all(isinstance(value, str) for value in sections.values()):
+            sections = {"equations": sections}
+        require_known(
+            "section",
+            sections,
+            [*Study.model_fields, "format_version", "equations", "params", "y0"],
+        )
+        values = {key: sections.get(key, {}) for key in ("params", "y0")}
+        for key, table in values.items():
+            if not isinstance(table, dict) or not all(
+                type(x) in (int, float) for x in table.values()
+            ):
+                raise ValueError(f"[{key}] must give a number for each name.")
+        if "data" in sections:
+            study = Study._from_sections(
+                {k: v for k, v in sections.items() if k not in values}, path.parent
+            )
+            return ModelFile(
+                study.model, load_table(study.data) if study.model.covariates else None, **values
+            )
+        given = sections.get("model", {"equations": sections.get("equations")})
+        return ModelFile(Study(data=path, model=given).model, None, **values)
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from None

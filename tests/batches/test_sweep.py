@@ -1,0 +1,134 @@
+import signal
+
+import fode_inference as fi
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from support import ROOT, SAVED_FIT, exact_ml, start, wait_for
+
+import fode_jax as fj
+from fode_jax._batches import sweep as sweeps
+
+DECAY, TIMES = fj.models.get("decay"), np.linspace(0, 2, 5)
+
+
+def assert_exact(found):
+    for q in found["q"].values:
+        expected = exact_ml(-found["k"].values[:, None] * TIMES**q, q)
+        np.testing.assert_allclose(
+            found["ys"].sel(q=q, state="y").transpose("k", "time"), expected, rtol=1e-5
+        )
+    np.testing.assert_array_equal(found["final"], found["ys"].isel(time=-1))
+
+
+def test_a_grid_is_labelled(fode, tmp_path):
+    grid = "--vary", "q=0.5:1:3", "--vary", "k=1:2:2", "--until", 2, "--points", 5
+    code, out, _ = fode("sweep", "decay", *grid, "--trajectories", "--out", tmp_path)
+    assert (code, out.splitlines()[0]) == (0, "6 members: OK")
+    assert_exact(fj.open_sweep(tmp_path, unstack=True))
+    assert "--force" in fode("sweep", "decay", *grid, "--out", tmp_path)[2]
+
+
+def test_a_sweep_of_format_version_1_opens():
+    assert_exact(fj.open_sweep(ROOT / "tests" / "formats" / "sweep_v1", unstack=True))
+
+
+def test_a_saved_posterior(fode, tmp_path):
+    assert (
+        fode("sweep", "logistic", "--posterior", SAVED_FIT, "--until", 18, "--out", tmp_path)[0]
+        == 0
+    )
+    found, result = fj.open_sweep(tmp_path), fi.load(SAVED_FIT)
+    np.testing.assert_array_equal(found["q"], result.idata.posterior["q"].values.ravel())
+    assert found["final"].median() == pytest.approx(
+        result.idata["fitted"]["yeast_median"].values[-1], rel=0.01
+    )
+
+
+@pytest.mark.parametrize("kind", [fj.Design.sobol, fj.Design.latin_hypercube])
+def test_space_filling_designs_have_one_member_in_each_stratum(kind):
+    design = kind({"k": (1, 65), "q": (0.5, 1)}, 64, seed=3)
+    assert sorted(design.columns["k"].astype(int)) == list(range(1, 65))
+
+
+@pytest.mark.slow
+def test_a_killed_sweep_resumes_to_identical_results(fode, tmp_path):
+    def arguments(out):
+        design = "--design", "sobol", "--size", 400_000, "--vary", "q=0.6:1", "--vary", "k=0.1:1"
+        return (
+            "-m",
+            "fode_cli",
+            "sweep",
+            "decay",
+            *design,
+            "--until",
+            2,
+            "--points",
+            5,
+            "--out",
+            tmp_path / out,
+        )
+
+    process = start(*arguments("killed"))
+    wait_for(lambda: any(tmp_path.glob("killed/checkpoint/*-1.npz")), process)
+    process.send_signal(signal.SIGKILL)
+    process.communicate()
+    assert not (tmp_path / "killed" / "sweep.nc").exists()
+    kept = next(tmp_path.glob("killed/checkpoint/*-0.npz"))
+    written, process = kept.stat().st_mtime_ns, start(*arguments("killed"))
+    wait_for(lambda: any(tmp_path.glob("killed/checkpoint/*-20.npz")), process)
+    assert kept.stat().st_mtime_ns == written
+    for running in (process, start(*arguments("whole"))):
+        assert "400000 members: OK" in running.communicate()[0]
+    xr.testing.assert_identical(
+        fj.open_sweep(tmp_path / "killed"), fj.open_sweep(tmp_path / "whole")
+    )
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeypatch):
+    monkeypatch.setattr(sweeps, "_LARGEST_CHUNK", 512)
+    design = fj.Design.sobol({"q": (0.6, 1), "k": (0.1, 1)}, 2**14)
+    study = fi.Study.from_file(SAVED_FIT / "study.toml").updated(
+        priors={"r": 0.5, "K": 650, "N_0": 10}, sampler={"starts": 2}
+    )
+
+    def run(name, scheduler=None):
+        return fj.sweep(
+            DECAY, fj.Caputo(1.0), TIMES, design, tmp_path / name, y0=[1], scheduler=scheduler
+        )
+
+    local = run("local")
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        address = cluster.scheduler_address
+        options = "--nthreads", 1, "--no-nanny", "--no-dashboard", "--host", "127.0.0.1"
+        log = (tmp_path / "workers.log").open("w")
+        workers = [
+            start("-m", "distributed.cli.dask_worker", address, *options, stdout=log, stderr=log)
+            for _ in range(2)
+        ]
+        try:
+            client.wait_for_workers(2, timeout=120)
+            write, written = sweeps.atomically, []
+
+            def kill_midway(path):
+                written.append(path)
+                if len(written) == 10:
+                    workers[0].kill()
+                return write(path)
+
+            monkeypatch.setattr(sweeps, "atomically", kill_midway)
+            xr.testing.assert_allclose(run("remote", address), local, rtol=1e-13)
+            assert workers[0].poll() == -signal.SIGKILL
+            settings = {"replications": 10, "warmup": 50, "draws": 50}
+            assert fi.calibrate(study, scheduler=client, **settings).ranks.equals(
+                fi.calibrate(study, **settings).ranks
+            )
+        finally:
+            for worker in workers:
+                worker.kill()
+            log.close()

@@ -1,0 +1,186 @@
+import io
+import json
+
+import matplotlib.figure
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, SAVED_FIT, exact_ml, python
+
+import fode_jax as fj
+
+
+@pytest.mark.parametrize(
+    "arguments", [["--help"], ["--version"], ["data", str(ROOT / "data" / "eyam.csv")]]
+)
+def test_light_commands_do_not_import_jax(arguments):
+    code, out, err = python("-X", "importtime", "-m", "fode_cli", *arguments)
+    assert code == 0
+    assert out
+    assert "jax" not in [line.rpartition("|")[2].strip() for line in err.splitlines()]
+
+
+def test_data_as_json(fode, tmp_path):
+    (tmp_path / "a.csv").write_text("n;Day\n1,5;2\nNA;1\n")
+    found = json.loads(fode("data", tmp_path / "a.csv", "--json")[1])
+    assert found == {"time": {"name": "Day", "values": [1, 2]}, "series": {"n": [None, 1.5]}}
+
+
+def test_models(fode):
+    assert all(name in fode("models")[1] for name in fj.models.names())
+    out = fode("models", "infected_predator")[1]
+    assert "H_tr = " in out
+    assert "Scenario e1_stable (ours)" in out
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "more"),
+    [("m.txt", "# loss\ny' = -k*y\n", ["-p", "k=2", "--y0", "y=3"]),
+     ("m.toml", '[model.equations]\ny = "-k*y"\n[params]\nk = 2\n[y0]\ny = 3\n', [])],
+)  # fmt: skip
+def test_simulate_equations_from_a_file(fode, tmp_path, name, text, more):
+    (tmp_path / name).write_text(text)
+    out = fode(
+        "simulate", tmp_path / name, *more, "-q", 0.5, "-q", 0.8, "--until", 1, "--points", 2
+    )[1]
+    table = pd.read_csv(io.StringIO(out)).query("time == 1")
+    np.testing.assert_allclose(table["y"], [3 * exact_ml(-2, q) for q in (0.5, 0.8)], rtol=1e-5)
+
+
+def test_simulate_saves_a_table_and_figures(fode, tmp_path):
+    assert (
+        fode(
+            "simulate",
+            "lotka_volterra",
+            "-q",
+            0.9,
+            "-d",
+            "caputo",
+            "-d",
+            "ordinary",
+            "--out",
+            tmp_path,
+        )[0]
+        == 0
+    )
+    assert set(pd.read_csv(tmp_path / "simulation.csv")["derivative"]) == {"caputo", "ordinary"}
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"time_series", "phase_portrait"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("simulate salton", "Did you mean 'salton_sea'"),
+        ("simulate decay -d conformable -q 1.2", "use Caputo"),
+        ("simulate decay -p kk=1", "Did you mean 'k'"),
+        ("simulate decay -q 0,9", "repeat --order"),
+        ("simulate decay --device tpu", "no device 'tpu'"),
+        ("simulate decay --step 0.1", "fixed-step --method"),
+        ("bifurcation logistic --vary r=2:1", "LOW below HIGH"),
+        ("sensitivity decay --method sobol", "--vary or --posterior"),
+    ],
+)
+def test_bad_options(fode, arguments, message):
+    code, _, err = fode(*arguments.split())
+    assert code == 2
+    assert message in err
+
+
+def test_stability(fode, tmp_path):
+    found = json.loads(
+        fode("stability", "salton_sea", "--scenario", "bistable", "--json", "--out", tmp_path)[1]
+    )
+    assert found["thresholds"] == {"R0": pytest.approx(12.5)}
+    assert [e["name"] for e in found["equilibria"] if e["stability"] == "stable"] == ["S+I", "S+Y"]
+    assert (tmp_path / "eigenvalues.png").exists()
+    assert "-0.072 ± 0.6263i" in fode("stability", "salton_sea")[1]
+    assert json.loads(fode("stability", SAVED_FIT, "--json")[1])["equilibria"]["N"]["p_stable"] == 1
+
+
+def test_bifurcation(fode, tmp_path):
+    arguments = (
+        "infected_prey_holling --scenario set2 -q 0.92 --vary alpha=0.26:0.5 --until 200 --json"
+    )
+    (point,) = json.loads(fode("bifurcation", *arguments.split(), "--out", tmp_path)[1])["points"]
+    assert (point["kind"], point["value"]) == ("hopf", pytest.approx(0.311699544))
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"branches", "stability_map"}
+
+
+def test_forecast(fode, tmp_path):
+    assert (
+        fode("forecast", SAVED_FIT, "--until", 60, "--change", "20:K=K/2", "--out", tmp_path)[0]
+        == 0
+    )
+    last = pd.read_csv(tmp_path / "forecast.csv").iloc[-1]
+    assert last["median"] == pytest.approx(
+        pd.read_csv(SAVED_FIT / "summary.csv", index_col=0)["q50"]["K"] / 2, rel=0.01
+    )
+    assert (
+        last["predictive_low"]
+        < last["credible_low"]
+        < last["credible_high"]
+        < last["predictive_high"]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("", "y_0"),
+        ("--method identifiability", "trades off"),
+        ("--method morris --vary k=1:2 --vary q=0.5:1 --size 8", "mu_star"),
+    ],
+)
+def test_sensitivity(fode, tmp_path, arguments, expected):
+    code, out, _ = fode(
+        "sensitivity", "decay", "-q", 0.8, "--until", 3, *arguments.split(), "--out", tmp_path
+    )
+    assert code == 0
+    assert expected in out
+    assert len(list(tmp_path.glob("*.png"))) == 1
+
+
+def test_the_sensitivity_of_equilibria(fode, tmp_path):
+    assert fode("sensitivity", "logistic", "--method", "equilibria", "--out", tmp_path)[0] == 0
+    table = pd.read_csv(tmp_path / "sensitivity.csv").set_index(["output", "input"])
+    assert table["elasticity"]["N"].to_dict() == pytest.approx({"r": 0, "K": 1})
+
+
+@pytest.mark.slow
+def test_compare_a_study(fode, tmp_path):
+    code, out, err = fode(
+        "compare",
+        SAVED_FIT / "study.toml",
+        "-d",
+        "ordinary",
+        "-d",
+        "caputo",
+        "--holdout",
+        0,
+        "--out",
+        tmp_path,
+    )
+    assert code in (0, 3), err
+    assert "by bridge" in out
+    assert "by savage_dickey" in out
+    again = fode("compare", tmp_path / "ordinary", tmp_path / "caputo", "--holdout", 0)[1]
+    assert again == out
+
+
+@pytest.mark.slow
+def test_reproduce(fode, tmp_path):
+    assert fode("reproduce", "--out", tmp_path)[0] == 0
+    assert len(list(tmp_path.glob("*.png"))) == 10
+    assert pd.read_csv(tmp_path / "equilibria.csv").groupby(["model", "scenario"]).ngroups == 31
+
+
+def test_plots_draw_on_the_axes_they_are_given_and_keep_names_as_text():
+    ax = matplotlib.figure.Figure().subplots()
+    sol = fj.models.get("lotka_volterra").simulate(
+        fj.Caputo(0.9), np.linspace(0, 50, 501), scenario="lynx_hare"
+    )
+    assert fj.plots.time_series(sol, ["$\\frac{$", "_b"], ax=ax) is ax
+    ax.figure.savefig(io.BytesIO())
+    assert len(ax.get_legend().texts) == 2
+    assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == 2

@@ -1,0 +1,99 @@
+"""A model small enough to integrate: decay, with only q and k unknown."""
+
+import fode_inference as fi
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from support import exact_ml
+
+TIMES = np.linspace(0, 4, 11)
+DATA = 10 * exact_ml(-0.6 * TIMES**0.93, 0.93) * np.random.default_rng(3).lognormal(0, 0.1, 11)
+STUDY = fi.Study(
+    data=pd.DataFrame({"t": TIMES, "y": DATA}),
+    model="decay",
+    priors={"q": "Uniform(0.5, 1)", "k": "Uniform(0.3, 1)", "y_0": 10, "sigma_y": 0.1},
+    sampler={"chains": 2, "warmup": 500, "draws": 2000, "starts": 4, "target_accept": 0.9},
+)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(80)
+QS, KS, WEIGHTS = 0.75 + NODES / 4, 0.65 + 0.35 * NODES, WEIGHTS / 2
+
+
+def terms(q):
+    """Each observation's log likelihood, at each node of k."""
+    return stats.lognorm(0.1, scale=10 * exact_ml(-KS[:, None] * TIMES**q, q)).logpdf(DATA)
+
+
+TERMS = np.array([terms(q) for q in QS])
+
+
+def log_evidence(rows=slice(None)):
+    return special.logsumexp(TERMS[..., rows].sum(axis=-1), b=np.outer(WEIGHTS, WEIGHTS))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fi.fit(STUDY)
+
+
+def test_both_routes_to_the_bayes_factor_agree_with_quadrature(result):
+    exact = special.logsumexp(terms(1.0).sum(axis=-1), b=WEIGHTS) - log_evidence()
+    evidence = result.marginal_likelihood()
+    assert evidence.value == pytest.approx(log_evidence(), abs=4 * evidence.error)
+    for method in ("savage_dickey", "bridge"):
+        found = result.bayes_factor(method)
+        assert found.log_error < 0.05
+        assert found.log_value == pytest.approx(exact, abs=4 * found.log_error), method
+
+
+def test_loo_agrees_with_quadrature(result):
+    exact = [log_evidence() - log_evidence(np.arange(11) != i) for i in range(11)]
+    np.testing.assert_allclose(result.loo().pointwise, exact, atol=0.1)
+
+
+@pytest.mark.slow
+def test_the_held_out_score_agrees_with_quadrature(result):
+    early = np.arange(8)
+    exact = [log_evidence(np.r_[early, i]) - log_evidence(early) for i in (8, 9, 10)]
+    np.testing.assert_allclose(result.holdout_score(0.2).pointwise, exact, atol=0.1)
+
+
+def test_a_what_if_forecast_keeps_the_memory(result):
+    """With the loss switched off, a Caputo solution climbs back: y = y0 - k I^q (y until 4)."""
+    from scipy.integrate import quad
+
+    found = result.predict([4, 6], changes={4: {"k": "0*k"}}, draws=2).isel(chain=0, draw=0)
+    q, k = (result.idata.posterior[name].values[0, 0] for name in ("q", "k"))
+    lost = quad(lambda s: (6 - s) ** (q - 1) * exact_ml(-k * s**q, q), 0, 4)[0] / special.gamma(q)
+    np.testing.assert_allclose(
+        found["y"], [10 * exact_ml(-k * 4**q, q), 10 * (1 - k * lost)], rtol=1e-6
+    )
+
+
+def test_different_data_are_refused(result):
+    from support import SAVED_FIT
+
+    with pytest.raises(ValueError, match="different data"):
+        fi.compare([result, SAVED_FIT])
+
+
+@pytest.mark.slow
+def test_calibration_passes_and_a_wrong_likelihood_fails(tmp_path):
+    study = STUDY.updated(priors={"k": "LogNormal(-0.5, 0.2)"})
+    right = fi.calibrate(study, replications=60, warmup=100, draws=150, out=tmp_path)
+    assert right.passed
+    assert "recover q" in right.verdicts[1]
+    assert (tmp_path / "ranks.png").exists()
+    noisier = study.updated(priors={"sigma_y": 0.4})
+    assert not fi.calibrate(
+        study, simulate_from=noisier, replications=60, warmup=100, draws=150
+    ).passed
+
+
+def test_the_test_of_uniformity_has_its_level_and_some_power():
+    from fode_inference._calibrate import uniformity
+
+    rng = np.random.default_rng(0)
+    p_values = [uniformity(rng.integers(100, size=50)) for _ in range(30)]
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+    assert uniformity((100 * rng.beta(0.5, 0.5, 200)).astype(int)) < 0.01

@@ -1,0 +1,134 @@
+"""Nothing is lost, and nothing is run."""
+
+import csv
+import os
+import shutil
+import signal
+
+import fode_inference as fi
+import h5netcdf
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+from support import ROOT, SAVED_FIT, python, start, wait_for
+
+HOSTILE = '=<img src=x onerror=document.title=1>$\\frac{/"'
+
+
+def test_a_result_of_format_version_1_opens_whole(tmp_path):
+    result = fi.load(SAVED_FIT)
+    saved = np.genfromtxt(SAVED_FIT / "summary.csv", delimiter=",", skip_header=1)[:, 1:]
+    np.testing.assert_allclose(result.summary(), saved, rtol=1e-6)
+    assert result.bayes_factor().value > 1
+    assert np.isfinite(result.loo().value)
+    predicted = result.predict(np.arange(19))["N"].median(["chain", "draw"])
+    np.testing.assert_allclose(predicted, result.idata["fitted"]["yeast_median"], rtol=0.01)
+    result.save(tmp_path / "again")
+    assert fi.load(tmp_path / "again").summary().equals(result.summary())
+
+
+def test_a_newer_format_and_changed_data_are_refused(tmp_path):
+    shutil.copytree(SAVED_FIT, copy := tmp_path / "copy")
+    (copy / "data.csv").write_text((copy / "data.csv").read_text().replace("9.6", "9.7"))
+    with pytest.raises(ValueError, match="changed after the fit"):
+        fi.load(copy)
+    with h5netcdf.File(copy / "posterior.nc", "a") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(ValueError, match="Upgrade"):
+        fi.load(copy)
+
+
+def test_earlier_results_and_other_files_are_safe(fode, tmp_path, monkeypatch):
+    result = fi.load(SAVED_FIT)
+    shutil.copytree(SAVED_FIT, out := tmp_path / "out")
+    (out / "notes.txt").write_text("mine")
+    monkeypatch.delattr("fode_inference._fit.Sampler")
+    assert "--force" in fode("fit", SAVED_FIT / "study.toml", "--out", out)[2]
+    assert (
+        "Cannot write" in fode("fit", SAVED_FIT / "study.toml", "--out", out / "notes.txt" / "x")[2]
+    )
+    (tmp_path / "data.csv").write_text("mine")
+    assert "not part of" in fode("fit", SAVED_FIT / "study.toml", "--out", tmp_path, "--force")[2]
+
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    with monkeypatch.context() as patch:
+        patch.delattr("fode_inference._report._render")
+        with pytest.raises(NameError):
+            result.save(out, force=True)
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+    result.save(out, force=True)
+    assert (out / "notes.txt").read_text() == "mine"
+    assert (out / "figures" / "fit.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.fixture(scope="module")
+def unconverged(tmp_path_factory):
+    """A fit that is far too short, of a column with a hostile name."""
+    folder = tmp_path_factory.mktemp("hostile")
+    lines = (ROOT / "data" / "yeast.csv").read_text().splitlines()[3:]
+    with (folder / "table.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([["$hour^$", HOSTILE], *csv.reader(lines)])
+    (folder / "model.txt").write_text("dN/dt = r*N*(1 - N/K)\n")
+    arguments = "--time", "$hour^$", "--warmup", 40, "--draws", 20, "--dynamics", "--out", "out"
+    outcome = python("-m", "fode_cli", "fit", "table.csv", "--model", "model.txt", "--prior", "q=Uniform(0.5, 1)",
+                     "--observe", f"N={HOSTILE}", *arguments, cwd=folder)  # fmt: skip
+    return folder / "out", *outcome
+
+
+def test_an_unconverged_fit_says_so_first_and_keeps_its_files(unconverged):
+    folder, code, out, err = unconverged
+    assert code == 3, err
+    assert out.startswith("The fit has NOT converged")
+    names = {"data.csv", "figures", "posterior.nc", "report.html", "study.toml", "summary.csv"}
+    assert set(os.listdir(folder)) == names
+
+
+def test_names_stay_text(unconverged):
+    folder = unconverged[0]
+    assert HOSTILE in fi.load(folder).study.observe
+    for name in ("data.csv", "summary.csv"):
+        with (folder / name).open(newline="") as file:
+            assert not any(cell.startswith("=") for row in csv.reader(file) for cell in row)
+
+
+@pytest.mark.skipif(shutil.which("chromium") is None, reason="needs chromium on the PATH")
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_report_in_a_browser(unconverged, width):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page, requests = (
+            browser.new_page(viewport={"width": width, "height": 800}, offline=True),
+            [],
+        )
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address := (unconverged[0] / "report.html").as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [address]
+        assert page.locator(".lead p").first.inner_text().startswith("The fit has NOT converged")
+        assert (
+            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
+        )
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        text = page.inner_text("main")
+        assert "<img src=x" in text
+        assert "Dynamics under uncertainty" in text
+        browser.close()
+
+
+@pytest.mark.slow
+def test_a_killed_fit_resumes_to_the_same_draws(tmp_path):
+    def command(study, out, *more):
+        return "-m", "fode_cli", "fit", study, "--out", tmp_path / out, *more
+
+    first = command(SAVED_FIT / "study.toml", "killed", "--draws", 8000, "--seed", 5)
+    process = start(*first)
+    wait_for(lambda: any(tmp_path.glob("killed/checkpoint/*.npz")), process)
+    process.send_signal(signal.SIGKILL)
+    process.communicate()
+    assert not (tmp_path / "killed" / "posterior.nc").exists()
+    code, out, err = python(*first)
+    assert code == 0, err
+    assert "Resumed from a checkpoint" in out
+    # The saved study alone repeats the run, this time without a break.
+    assert python(*command(tmp_path / "killed" / "study.toml", "whole"))[0] == 0
+    resumed, whole = (fi.load(tmp_path / name).idata.posterior["q"] for name in ("killed", "whole"))
+    np.testing.assert_array_equal(resumed, whole)

@@ -1,0 +1,286 @@
+"""What a study means, checked against SciPy and exact solutions without sampling."""
+
+import fode_inference as fi
+import jax
+import numpy as np
+import numpyro
+import pandas as pd
+import pytest
+from fode_inference._coordinates import Coordinates
+from fode_inference._posterior import Posterior
+from fode_inference._priors import FAMILIES, parse_prior
+from fode_inference._search import Mode, Point
+from fode_inference._setup import Setup
+from scipy import integrate, stats
+from support import ROOT, STUDIES, exact_ml
+
+import fode_jax as fj
+
+TIMES = np.array([0.5, 1, 2, 2.5, 4])
+COUNTS = np.array([14.0, 11, np.nan, 7, 5])
+SEEN = ~np.isnan(COUNTS)
+
+
+def evaluate(model="decay", observe=None, data=None, frame=None, solver=None, **priors):
+    """The likelihood's terms at k = 0.5, which is the one free quantity."""
+    frame = pd.DataFrame({"t": TIMES, "n": COUNTS}) if frame is None else frame
+    study = fi.Study(
+        data={"frame": frame, "origin": 0} | (data or {}),
+        model=model,
+        observe={"n": {"of": "y"} | (observe or {})},
+        priors={"q": 0.7, "y_0": 20, "k": "Uniform(0, 1)"} | priors,
+        solver={"rtol": 1e-7} | (solver or {}),
+    )
+    posterior = Posterior(Setup(study))
+    return jax.jit(lambda z: posterior(z, posterior.controlled()))(
+        np.zeros(posterior.parameters.size)
+    )
+
+
+def exact(ts):
+    return 20 * exact_ml(-0.5 * np.asarray(ts) ** 0.7, 0.7)
+
+
+def test_each_noise_is_scipys():
+    mean, counts, ts = exact(TIMES[SEEN]), COUNTS[SEEN], TIMES[SEEN]
+    correlated = stats.multivariate_normal(cov=0.3**2 * 0.6 ** np.abs(ts[:, None] - ts[None]))
+    cases = [
+        ({"noise": "normal"}, {"sigma_n": 2}, stats.norm(mean, 2).logpdf(counts)),
+        ({"noise": "lognormal"}, {"sigma_n": 0.3}, stats.lognorm(0.3, scale=mean).logpdf(counts)),
+        ({"noise": "student_t"}, {"sigma_n": 2, "nu_n": 4}, stats.t(4, mean, 2).logpdf(counts)),
+        ({"noise": "poisson"}, {}, stats.poisson(mean).logpmf(counts)),
+        (
+            {"noise": "negative_binomial"},
+            {"phi_n": 3},
+            stats.nbinom(3, 3 / (3 + mean)).logpmf(counts),
+        ),
+        (
+            {"noise": "normal", "residuals": "ar1"},
+            {"sigma_n": 0.3, "rho_n": 0.6},
+            correlated.logpdf(counts - mean),
+        ),
+        (
+            {"residuals": "ar1"},
+            {"sigma_n": 0.3, "rho_n": 0.6},
+            correlated.logpdf(np.log(counts / mean)) - np.log(counts).sum(),
+        ),
+    ]
+    rng = np.random.default_rng(0)
+    for observe, priors, expected in cases:
+        study = fi.Study(data=pd.DataFrame({"t": TIMES, "y": COUNTS}), model="decay", observe={"y": observe},
+                         priors={name.replace("_n", "_y"): value for name, value in priors.items()})  # fmt: skip
+        posterior = Posterior(Setup(study))
+        (observation,), values = posterior.setup.observations, posterior.parameters.by_group({})
+        found = observation.distribution(mean, values, counts).log_prob(counts)
+        assert found.sum() == pytest.approx(np.sum(expected), rel=1e-6), observe
+        # Simulated data must follow the same law: their mean score by the mean is 0.
+        data = observation.simulate(np.tile(mean, (20_000, 1)), values, rng)
+        score = jax.vmap(
+            jax.grad(lambda m, x: observation.distribution(m, values, x).log_prob(x).sum()),
+            (None, 0),
+        )(mean, data)  # noqa: B023
+        assert np.all(np.abs(score.mean(axis=0)) < 4 * score.std(axis=0) / 20_000**0.5), observe
+
+
+def test_an_expression_with_a_parameter_of_its_own():
+    found = evaluate(observe={"of": "rho*y + t"}, rho=0.4)
+    np.testing.assert_allclose(found.fitted["n"], (0.4 * exact(TIMES) + TIMES)[SEEN], rtol=1e-6)
+
+
+def test_incidence_is_the_ordinary_integral_between_rows():
+    found = evaluate(observe={"of": None, "incidence": "k*y"})
+    expected = [
+        integrate.quad(lambda t: 0.5 * exact(t), a, b)[0]
+        for a, b in zip(np.r_[0, TIMES], TIMES, strict=False)
+    ]
+    np.testing.assert_allclose(found.fitted["n"], np.array(expected)[SEEN], rtol=1e-6)
+
+
+def test_a_covariate_and_a_switch():
+    frame = pd.DataFrame(
+        {"t": np.r_[0, TIMES], "n": np.r_[np.nan, COUNTS], "Heat": [0, np.nan, 1, 2, 2.5, 4]}
+    )
+    model = {
+        "equations": {"y": "k*heat + after(1)"},
+        "covariates": ["heat"],
+        "derivative": "ordinary",
+    }
+    expected = 20 + TIMES**2 / 4 + np.maximum(TIMES - 1, 0)
+    np.testing.assert_allclose(evaluate(model, frame=frame).fitted["n"], expected[SEEN], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("keys", "derivative"),
+    [
+        (
+            {"derivative": "atangana_baleanu", "normalization": "2/(2 - q)"},
+            fj.AtanganaBaleanu(0.7, normalization=2 / 1.3),
+        ),
+        ({"derivative": "generalized_caputo", "kernel": "gammafn(1 - q)*lag^q"}, fj.Caputo(0.7)),
+    ],
+)
+def test_derivatives_by_name(keys, derivative):
+    expected = fj.models.get("decay").simulate(derivative, TIMES, {"k": 0.5}, [20], t0=0).ys[:, 0]
+    np.testing.assert_allclose(
+        evaluate({"name": "decay"} | keys).fitted["n"], expected[SEEN], rtol=1e-5
+    )
+
+
+def test_an_order_for_each_state_and_scaled_rates():
+    model = {"equations": {"x": "-x", "y": "-k*y"}, "orders": "per_state"}
+    np.testing.assert_allclose(
+        evaluate(model, q_x=0.3, x_0=1).fitted["n"], exact(TIMES[SEEN]), rtol=1e-6
+    )
+    found = evaluate({"name": "decay", "scaling": "rates"}).fitted["n"]
+    np.testing.assert_allclose(found, 20 * exact_ml(-((0.5 * TIMES[SEEN]) ** 0.7), 0.7), rtol=1e-6)
+
+
+@pytest.mark.parametrize("derivative", ["caputo", "conformable"])
+@pytest.mark.parametrize("name", ["lotka_volterra", "logistic", "sir", "decay"])
+def test_default_priors_make_the_posterior_independent_of_units(name, derivative):
+    """In the sampler's coordinates the two densities differ by a constant and a shift."""
+    observed = fj.models.get(name).states[:2]
+    columns = dict(zip(observed, ([3, 4, 6, 5, 7.0], [2, 1, 2, 4, 3.0]), strict=False))
+
+    def posterior(days, heads):
+        frame = pd.DataFrame(
+            {"t": TIMES * days} | {k: np.array(v) * heads for k, v in columns.items()}
+        )
+        return Setup(fi.Study(data=frame, model={"name": name, "derivative": derivative}))
+
+    first, second = posterior(1, 1), posterior(365, 1000)
+    assert first.unit_warning() is None
+    # Corresponding prior quantiles must give the same trajectory, in each one's units.
+    runs = []
+    for setup, days in ((first, 1), (second, 365)):
+        draws = {n: p.value(p.law.ppf(0.3), {"q": 0.51}) for n, p in setup.free.items()}
+        params, y0 = (
+            {n: draws[n] for n in setup.model.parameters},
+            [draws[f"{s}_0"] for s in setup.model.states],
+        )
+        runs.append(setup.model.simulate(setup.operator(draws), TIMES * days, params, y0).ys)
+    np.testing.assert_allclose(runs[1], 1000 * runs[0], rtol=1e-4)
+
+
+def test_dependence_on_units_is_reported():
+    frame = pd.DataFrame({"t": TIMES, "y": COUNTS})
+    for model, word in [
+        ({"name": "decay", "derivative": "caputo_fabrizio"}, "unit of time"),
+        ({"equations": {"y": "-0.3*y"}}, "unit of time"),
+        ({"equations": {"y": "-k*y/(1 + y)"}}, "units of the data"),
+    ]:
+        assert word in Setup(fi.Study(data=frame, model=model)).unit_warning()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_scipy_and_numpyro_agree_on_each_prior(family):
+    prior = parse_prior(
+        f"{family}({', '.join(['0.7', '2.5', '0.5', '3'][: len(FAMILIES[family][0])])})", []
+    )
+    draws = prior.law.ppf([0.1, 0.5, 0.9])
+    np.testing.assert_allclose(
+        prior.distribution().log_prob(draws), prior.law.logpdf(draws), rtol=1e-9
+    )
+    mass = integrate.quad(lambda z: np.exp(prior.log_density(z)), *prior.unconstrain(draws[::2]))[0]
+    assert mass == pytest.approx(0.8)
+
+
+def test_the_numpyro_model_has_the_same_density():
+    study = fi.Study.from_file(STUDIES / "indomethacin.toml").updated(model={"vary": ["k", "q"]})
+    posterior = Posterior(Setup(study))
+    z = posterior.parameters.sample(np.random.default_rng(0), 1, tail=0.2)[0]
+
+    @jax.jit
+    def both(z):
+        energy = numpyro.infer.util.potential_energy(
+            fi.numpyro_model(study), (), {}, posterior.parameters.split(z)
+        )
+        return -energy, posterior(z, posterior.controlled()).log_density
+
+    np.testing.assert_allclose(*both(z), rtol=1e-10)
+
+
+def test_replicates_as_columns_or_as_rows():
+    long = Setup(fi.Study.from_file(STUDIES / "indomethacin.toml"))
+    table = pd.read_csv(ROOT / "data" / "indomethacin.csv", comment="#")
+    frame = table.pivot(index="hour", columns="subject", values="concentration")
+    observe = {"concentration": {"of": "y", "columns": list("123456")}}
+    wide = Setup(
+        fi.Study(
+            data={"frame": frame, "origin": 0},
+            model={"name": "decay", "vary": ["k"]},
+            observe=observe,
+        )
+    )
+    assert (wide.groups, wide.study.priors) == (long.groups, long.study.priors)
+    np.testing.assert_array_equal(wide.observations[0].values, long.observations[0].values)
+    with pytest.raises(ValueError, match="once for each 'subject'.*--group"):
+        Setup(fi.Study(data=table, model="decay", observe={"concentration": "y"}))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("warmup =", "warmpu =", "'warmpu'. Did you mean 'warmup'?"),
+        ("[priors]", "[prior]", "'prior'. Did you mean 'priors'?"),
+        ("observe.hare", "observe.hares", "'hares'. Did you mean 'hare'?"),
+        ('of = "prey"', 'of = "pray"', "'pray'. Did you mean 'prey'?"),
+        ("alpha =", "alhpa =", "'alhpa'. Did you mean 'alpha'?"),
+        ("LogNormal(-1", "Lognormal(-1", "'Lognormal'. Did you mean 'LogNormal'?"),
+        ("low=0", "lwo=0", "'lwo'. Did you mean 'low'?"),
+        ('"lotka_volterra"', '"lotka"', "Did you mean 'lotka_volterra'?"),
+        ('"caputo"', '"kaputo"', "'kaputo'. Did you mean 'caputo'?"),
+        ("lynx_hare.csv", "lynx_hair.csv", "Did you mean 'lynx_hare.csv'?"),
+        ("Uniform(0.5, 1)", "Uniform(0.5, 2.5)", "outside the allowed range [0, 2]"),
+        ("Uniform(0.5, 1)", "Uniform(1, 0.5)", "low below high"),
+        ("TruncatedNormal(1, 0.5, low=0)", "Normal(1, 0.5)", "prior of alpha"),
+        ("Uniform(0.5, 1)", "__import__('os').system('true')", "not allowed"),
+        ("origin = 1900", "origin = 1905", "after the first observation"),
+        (
+            'noise = "lognormal"',
+            'noise = "poisson"',
+            'Row 5 has the value 47.2, but poisson noise needs counts. Use noise = "lognormal"',
+        ),
+        ("chains = 4", 'chains = "four"', "sampler.chains = 'four'"),
+        ("chains = 4", "chains = ", "Not valid TOML"),
+    ],
+)
+def test_a_mistake_gets_one_short_message_before_any_compilation(
+    fode, tmp_path, monkeypatch, old, new, message
+):
+    monkeypatch.delattr("fode_inference._fit.Sampler")
+    text = (STUDIES / "lynx_hare.toml").read_text().replace("../..", ROOT.as_posix())
+    (tmp_path / "study.toml").write_text(text.replace(old, new))
+    code, out, err = fode("fit", tmp_path / "study.toml", "--out", tmp_path / "out")
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_zero_under_lognormal_noise_names_its_row():
+    study = fi.Study.from_file(STUDIES / "eyam.toml").updated(
+        observe={"infected": {"of": "I", "noise": "lognormal"}}
+    )
+    with pytest.raises(ValueError, match="Row 11 has the value 0.*negative_binomial"):
+        fi.fit(study)
+
+
+def test_columns_are_never_matched_by_position():
+    with pytest.raises(ValueError, match="--observe prey=hare"):
+        fi.fit(fi.Study(data=ROOT / "data" / "lynx_hare.csv", model="lotka_volterra"))
+
+
+def test_the_samplers_coordinates_have_the_jacobian_and_inverse_they_claim():
+    study = fi.Study.from_file(STUDIES / "indomethacin.toml").updated(model={"vary": ["k", "q"]})
+    posterior, rng = Posterior(Setup(study)), np.random.default_rng(0)
+    size = posterior.parameters.size
+    centre = np.r_[3.0, rng.normal(size=size - 1)]
+    basis = 0.3 * np.eye(size) + 0.02 * rng.normal(size=(size, size))
+    coordinates = Coordinates.at(Mode(Point(centre, 0, 0, {}, None), basis, [], []), posterior)
+    assert coordinates.sides[0] == 1
+    assert coordinates.pooling is not None
+    us = rng.normal(size=(3, size))
+    zs, claimed = jax.jit(jax.vmap(coordinates.position))(us)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(lambda u: coordinates.position(u)[0])))(us)
+    assert np.ptp(np.linalg.slogdet(slopes)[1] - claimed) < 1e-9
+    np.testing.assert_allclose([coordinates.inverse(np.asarray(z)) for z in zs], us, atol=1e-8)
