@@ -104,10 +104,17 @@ def _table(states: Any, entries: list[dict[str, Any]]) -> Any:
 
     coefficients = [f"h{i + 1}" for i in range(min(len(states), 4))]
     rows = [
-        [e["name"] + " (curve)" * (not e["isolated"]), *e["y"], e["stability"], e["critical_order"],
-         float("nan") if e["R0"] is None else e["R0"], *e["routh_hurwitz"][:4], spectrum(e["eigenvalues"])]
+        [
+            e["name"] + " (curve)" * (not e["isolated"]),
+            *e["y"],
+            e["stability"],
+            e["critical_order"],
+            float("nan") if e["R0"] is None else e["R0"],
+            *e["routh_hurwitz"][:4],
+            spectrum(e["eigenvalues"]),
+        ]
         for e in entries
-    ]  # fmt: skip
+    ]
     header = ["present", *states, "stability", "q*", "R0", *coefficients, "eigenvalues"]
     return pd.DataFrame(rows, columns=header).dropna(axis="columns", how="all")
 
@@ -197,7 +204,7 @@ def bifurcation(
         ),
     }
     values, (figure, axes), (chart, ((ax,),)) = (
-        np.linspace(*bounds, 101),
+        np.linspace(bounds[0], bounds[1], 101),
         grid(len(states), height=2.8),
         grid(1, height=3.8),
     )

@@ -46,7 +46,8 @@ def data(
 
     say(
         *read.notes,
-        f"{len(read.times)} rows; the time is {read.time_name!r}, from {read.times[0]:g} to {read.times[-1]:g}.",
+        f"{len(read.times)} rows; the time is {read.time_name!r}, from {read.times[0]:g} "
+        f"to {read.times[-1]:g}.",
     )
     if group is None and (column := read._apparent_group()):
         say(f"Times repeat, once for each {column!r}. To fit replicates, name it with --group.")

@@ -54,12 +54,24 @@ def fit(
     study = _study(source, model, observe, derivative)
     study = study.updated(
         data=opt.given(
-            origin=origin, time=time, group=group, decimal=decimal, date_order=date_order,
-            encoding=encoding, sheet=sheet, missing=missing,
+            origin=origin,
+            time=time,
+            group=group,
+            decimal=decimal,
+            date_order=date_order,
+            encoding=encoding,
+            sheet=sheet,
+            missing=missing,
         ),
         priors=dict(opt.pairs("--prior", prior)),
-        sampler=opt.given(method="prior" if prior_only else method, chains=chains, warmup=warmup, draws=draws, seed=seed),
-    )  # fmt: skip
+        sampler=opt.given(
+            method="prior" if prior_only else method,
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            seed=seed,
+        ),
+    )
     opt.start_jax(device)
     from fode_inference._fit import fit_setup
     from fode_inference._setup import Setup

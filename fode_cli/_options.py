@@ -94,7 +94,8 @@ def ranges(items: Sequence[str] | None, lengths: Sequence[int] = (2,)) -> dict[s
     for name, parts in found.items():
         if len(parts) not in lengths or parts[0] >= parts[1]:
             raise ValueError(
-                f"--vary {name} needs {':'.join(['LOW', 'HIGH', 'COUNT'][: max(lengths)])}, with LOW below HIGH."
+                f"--vary {name} needs "
+                f"{':'.join(['LOW', 'HIGH', 'COUNT'][: max(lengths)])}, with LOW below HIGH."
             )
     return found
 
@@ -108,7 +109,7 @@ def start_jax(device: str | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     cache = os.environ.get("FODE_CACHE_DIR", os.path.join(home, "fode-jax"))
-    if cache and not jax.config.jax_compilation_cache_dir and _usable(cache):
+    if cache and not os.environ.get("JAX_COMPILATION_CACHE_DIR") and _usable(cache):
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -73,7 +73,8 @@ class Run:
         orders = [opt.number("--order", part) for part in (self._fitted_order or order).split(",")]
         if len(orders) not in (1, len(self.model.states)):
             raise ValueError(
-                f"--order {order} must be one number, or one for each of {', '.join(self.model.states)}. "
+                f"--order {order} must be one number, or one for each of "
+                f"{', '.join(self.model.states)}. "
                 "For several runs, repeat --order."
             )
         return operator(self._kernel_values | {"q": orders if len(orders) > 1 else orders[0]})

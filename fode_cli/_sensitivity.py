@@ -52,7 +52,8 @@ def sensitivity(
     require_known("summary", [summary], ["final", "peak", "minimum", "mean"])
     if (method in _METHODS[3:]) != (bool(vary) + bool(posterior) == 1) or (vary and posterior):
         raise ValueError(
-            "Give either --vary or --posterior with --method sobol, morris or derivative, and only then."
+            "Give either --vary or --posterior with --method sobol, morris or "
+            "derivative, and only then."
         )
     reserve(out, "sensitivity", force)
     run = Run(model, scenario, param, y0, scaling, device, posterior)
@@ -132,7 +133,7 @@ def _of_equilibria(run: Run, derivative: Any) -> Output:
         ):
             slopes = fj.equilibrium_sensitivity(at)
             say(f"Elasticities of the equilibrium {at.name} ({at.stability(derivative)}):")
-            show(slopes["elasticity"].T.to_pandas().dropna(axis="columns", how="all"))
+            show(slopes["elasticity"].dropna("output", how="all").T.to_pandas())
             say("")
             tables[number, at.name] = slopes.to_dataframe()
     if not tables:

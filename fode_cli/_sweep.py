@@ -51,7 +51,8 @@ def sweep(
         raise ValueError("Say what varies: either --vary NAME=LOW:HIGH or --posterior RESULT.")
     if size and (design == "grid" or posterior):
         raise ValueError(
-            "--size goes with --design sobol or latin_hypercube. For a grid, write NAME=LOW:HIGH:COUNT."
+            "--size goes with --design sobol or latin_hypercube. For a grid, write "
+            "NAME=LOW:HIGH:COUNT."
         )
     ranges = opt.ranges(vary, (2, 3) if design == "grid" else (2,))
     run = Run(model, scenario, param, y0, scaling, device, posterior)
@@ -64,7 +65,10 @@ def sweep(
     elif design == "grid":
         counts = {name: int(min((*parts, 11)[2], 1e8 + 1)) for name, parts in ranges.items()}
         members = fj.Design.grid(
-            {name: np.linspace(*ranges[name][:2], count) for name, count in counts.items()}
+            {
+                name: np.linspace(ranges[name][0], ranges[name][1], count)
+                for name, count in counts.items()
+            }
         )
     else:
         members = getattr(fj.Design, design)(ranges, size or 1024, seed=seed or 0)
@@ -75,9 +79,17 @@ def sweep(
         )
     try:
         found = fj.sweep(
-            run.model, operator, times(t0, until, points), members, out, trajectories=trajectories,
-            scheduler=scheduler, force=force, **run.with_start, **opt.given(rtol=rtol, device=device),
-        )  # fmt: skip
+            run.model,
+            operator,
+            times(t0, until, points),
+            members,
+            out,
+            trajectories=trajectories,
+            scheduler=scheduler,
+            force=force,
+            **run.with_start,
+            **opt.given(rtol=rtol, device=device),
+        )
     except KeyboardInterrupt:
         complain("Stopped. Run the same command again to go on from the last chunk.")
         raise

@@ -1,6 +1,6 @@
 """Redraw the numerical study of each published model, from its equations."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ def _orders(scenario: str, *orders: float) -> list[Run]:
     return [(f"q = {q:g}", Caputo(q), {"scenario": scenario}) for q in orders]
 
 
-def _overlay(model: Model, horizon: float, columns: dict[str, Sequence[Run]]) -> Figure:
+def _overlay(model: Model, horizon: float, columns: dict[str, list[Run]]) -> Figure:
     """A row for each state and a titled column for each set of runs."""
     figure, axes = grid(len(model.states), len(columns))
     ts = np.linspace(0, horizon, 1501)

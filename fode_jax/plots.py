@@ -99,7 +99,11 @@ def phase_portrait(
     if len(columns) < 2:
         raise ValueError("A phase portrait needs two states. Use time_series.")
     x, y = x or list(columns)[0], y or list(columns)[1]
-    style = _line_style(len(ax.lines)) | {"marker": "o", "markevery": [0], "linewidth": 1.2}
+    style: dict[str, Any] = _line_style(len(ax.lines)) | {
+        "marker": "o",
+        "markevery": [0],
+        "linewidth": 1.2,
+    }
     ax.plot(columns[x], columns[y], label=label and _label(label), **style)
     ax.set(xlabel=_label(x), ylabel=_label(y))
     return _legend(ax)
@@ -130,7 +134,7 @@ def eigenvalues(
     for draw in (ax.axhline, ax.axvline):
         draw(0, color=_GREY, lw=0.5)
     for i, e in enumerate(equilibria):
-        style = {
+        style: dict[str, Any] = {
             "marker": _MARKERS[i % len(_MARKERS)],
             "color": _COLOURS[i % len(_COLOURS)],
             "mfc": "none",

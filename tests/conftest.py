@@ -8,7 +8,7 @@ import fode_cli
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["FODE_CACHE_DIR"] = ""
-# Nearly all of the suite's time is compilation. Subprocesses (see support.start) use XLA's defaults.
+# Nearly all of the suite's time is compilation. Subprocesses keep XLA's defaults.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes"
     + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "")

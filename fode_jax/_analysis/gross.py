@@ -31,7 +31,7 @@ def _gross(jaxpr: Any, inputs: Sequence[tuple[Any, Any]]) -> list[tuple[Any, Any
 
     def read(atom: Any) -> tuple[Any, Any]:
         return (
-            plain(jnp.asarray(atom.val, atom.aval.dtype))
+            plain(jnp.asarray(atom.val, jnp.result_type(atom.aval)))
             if isinstance(atom, core.Literal)
             else known[atom]
         )

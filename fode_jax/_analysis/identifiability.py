@@ -41,11 +41,11 @@ def _covariance(rows: np.ndarray) -> np.ndarray:
 
 
 def _tied_pairs(rows: np.ndarray, names: list[str]) -> tuple[list[str], list[int]]:
-    """Sentences for inputs with no effect, or one effect between two; and the inputs that remain."""
+    """Sentences for inputs with no effect, or one effect between two; and the other inputs."""
     norms = np.linalg.norm(rows, axis=0)
     idle = norms <= 1e-9 * norms.max()
     sentences = [f"{names[i]} has no effect on these observations." for i in np.flatnonzero(idle)]
-    kept = list(np.flatnonzero(~idle))
+    kept = np.flatnonzero(~idle).tolist()
     for i, j in itertools.combinations(kept.copy(), 2):
         ratio = rows[:, j] @ rows[:, i] / norms[i] ** 2
         if (

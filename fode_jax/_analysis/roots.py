@@ -47,7 +47,7 @@ def _starts(size: int) -> tuple[np.ndarray, np.ndarray]:
 def _search(model: Model, params: Mapping[str, Any]) -> tuple[Array, Array, Array]:
     size = len(model.states)
 
-    def from_start(present: Array, start: Array) -> tuple[Array, Array, Array]:
+    def from_start(present: Any, start: Any) -> tuple[Array, Array, Array]:
         def residual(logs: Array) -> Array:
             rates = model.rhs(0.0, jnp.where(present, jnp.exp(logs), 0), params)
             return jnp.where(present, rates * jnp.exp(-logs), 0)
@@ -94,7 +94,7 @@ def find_roots(model: Model, params: Mapping[str, float]) -> list[tuple[np.ndarr
         )
     ys, found, degenerate = jax.device_get(_search(model, params))
     faces: dict[tuple, list[int]] = {}
-    for index in np.flatnonzero(found):
+    for index in np.flatnonzero(found).tolist():
         faces.setdefault(tuple(ys[index] > 0), []).append(index)
     roots: list[tuple[np.ndarray, bool]] = []
     for face in sorted(faces, key=lambda face: (sum(face), [not present for present in face])):

@@ -75,7 +75,7 @@ def sensitivity(
         return both, both
 
     slopes, values = jax.device_get(jax.jacfwd(run, has_aux=True)(point))
-    variables = {}
+    variables: dict[str, Any] = {}
     for prefix, axis, value, slope in zip(
         ("", "summary_"), ("time", "summary"), values, slopes, strict=True
     ):

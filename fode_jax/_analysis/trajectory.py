@@ -90,7 +90,7 @@ def global_stability(
     *,
     scenario: str | None = None,
 ) -> dict[str, GlobalStability]:
-    """Sufficient conditions for `infected_predator`'s boundary equilibria to attract, at any q <= 1.
+    """When `infected_predator`'s boundary equilibria surely attract, at any q <= 1.
 
     They cover positive starts with x <= k. Keys are "x" (E1), "x+y" (E2) and "x+z" (E3), where
     these exist. No such condition is known for the interior point.

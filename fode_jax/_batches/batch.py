@@ -17,6 +17,7 @@ import numpy as np
 from .._checks import is_concrete
 from .._derivatives import Caputo, Derivative
 from .._names import require_known
+from .._precision import setting
 from .._solvers.collocation import Collocation, choose_resolution
 from .._solvers.exponentials import Tables
 from .._solvers.inputs import as_array, make_problem, relative_tolerance, validity
@@ -76,6 +77,7 @@ def simulate_batch(
     """
     require_known("keyword", options, _OPTIONS)
     job, members = _split(model, derivative, ts, params, y0, scenario, scaling, reduce, options)
+    status: Any
     if is_concrete(job, members):
         results, status = _Runner(job, members, find_devices(device), memory).run()
         if throw and status.any():
@@ -89,7 +91,8 @@ def simulate_batch(
         results, status, _ = jax.vmap(lambda member: solve_member(job, member))(members)
         if throw:
             results = eqx.error_if(results, status != 0, "A member of the batch failed.")
-    return BatchSolution(job.ts, *((results, None) if reduce is None else (None, results)), status)
+    ys, reduced = (results, None) if reduce is None else (None, results)
+    return BatchSolution(job.ts, ys, reduced, status)
 
 
 def _split(
@@ -119,7 +122,8 @@ def _split(
         found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(
             f"The batch has inconsistent shapes: {found}. For B members give each parameter as a "
-            f"number or (B,), y0 as ({count},) or (B, {count}), and the order as a number, (B,) or (B, {count})."
+            f"number or (B,), y0 as ({count},) or (B, {count}), and the order as a "
+            f"number, (B,) or (B, {count})."
         )
     (size,) = sizes.pop() if sizes else (1,)
 
@@ -176,7 +180,7 @@ class _Runner:
     def _map(
         self, kernel: Callable[[Members], Any], rows: np.ndarray, chunk: int
     ) -> Iterator[tuple[np.ndarray, Any]]:
-        wide = jax.config.jax_enable_x64
+        wide = setting("jax_enable_x64")
 
         def run(index: int) -> tuple[np.ndarray, Any]:
             own = rows[index * chunk : (index + 1) * chunk]

@@ -43,7 +43,8 @@ def run_tasks(
         client = scheduler
         if isinstance(scheduler, str):
             client = stack.enter_context(Client(scheduler, timeout=15, set_as_default=False))
-        token, waiting, running = uuid.uuid4().hex, iter(items), {}
+        token, waiting = uuid.uuid4().hex, iter(items)
+        running: dict[Any, Any] = {}
         stack.callback(lambda: client.cancel(list(running)))
         finished = as_completed(loop=client.loop)
 

@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 
+from .._precision import setting
+
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def find_devices(device: Any) -> list[Any]:
     """All local devices of a platform ("cpu", "gpu"), one of them ("gpu:1"), or those given."""
     if device is None:
-        chosen = jax.config.jax_default_device
+        chosen = setting("jax_default_device")
         return jax.local_devices() if chosen is None else find_devices(chosen)
     if not isinstance(device, str):
         return list(device) if isinstance(device, list | tuple) else [device]

@@ -1,4 +1,4 @@
-"""The inputs of a run under one set of names: each parameter, `<state>_0`, and `q` or `q_<state>`."""
+"""A run's inputs by name: each parameter, `<state>_0`, and `q` or `q_<state>`."""
 
 import dataclasses
 from collections.abc import Mapping

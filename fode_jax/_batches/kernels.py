@@ -70,13 +70,13 @@ def solve_each(job: Job, members: Members) -> tuple[Any, Array, Any]:
 
 @eqx.filter_jit
 def solve_together(
-    job: Job, members: Members, resolution: Resolution, edges: Array, n_steps: Array, lanes: int
+    job: Job, members: Members, resolution: Resolution, edges: Any, n_steps: Any, lanes: int
 ) -> tuple[Any, Array]:
     """On a shared mesh, in the precision of its edges: the results, and which are good."""
     model, options, dtype = job.model, job.options, edges.dtype
     rtol = resolution.rtol
 
-    def prepare(member: Members) -> tuple[Array, dict[str, Array], Array, Array, Array]:
+    def prepare(member: Members) -> tuple:
         params = model._scaled(job.params | member.params, member.q, job.scaling)
         problem = make_problem(model.rhs, Caputo(1.0), member.y0, job.ts, None, None, None, None)
         atol = absolute_tolerance(options.get("atol"), rtol, problem)

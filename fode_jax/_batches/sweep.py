@@ -14,6 +14,7 @@ import xarray as xr
 
 from .._derivatives import Derivative
 from .._output import atomically, require_writable, resumable
+from .._precision import setting
 from .._progress import progress_bar
 from .._solvers.solution import Status
 from ..models._model import Model
@@ -89,7 +90,7 @@ def _describe(
         "design": design.kind,
         "inputs": list(design.columns),
         "options": {key: repr(value) for key, value in sorted(options.items()) if key != "device"},
-        "float64": jax.config.jax_enable_x64,
+        "float64": setting("jax_enable_x64"),
         "digest": digest.hexdigest(),
     }
 
@@ -146,7 +147,7 @@ def sweep(
                     {n: x[index * size : (index + 1) * size] for n, x in design.columns.items()},
                 )
 
-        arguments = inputs, ts, trajectories, jax.config.jax_enable_x64, options
+        arguments = inputs, ts, trajectories, setting("jax_enable_x64"), options
         done = count - len(pending)
         update("Sweeping", done / count)
         for chunk, arrays in run_tasks(_Worker, arguments, chunks(), scheduler):

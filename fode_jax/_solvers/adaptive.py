@@ -213,7 +213,15 @@ def choose_steps(
         forcing = progress.probe_forcing * shrink
         start = jnp.where(accepted, end, start)
         return _Progress(
-            *tracks, forcing, outcome, start, h * change, attempts + 1, reached, watched
+            tracks[0],
+            tracks[1],
+            forcing,
+            outcome,
+            start,
+            h * change,
+            attempts + 1,
+            reached,
+            watched,
         )
 
     probe0 = _mixed(y0.shape, dtype) * (jnp.abs(y0) + atol / rtol)

@@ -113,7 +113,7 @@ def _gain_polynomial(stages: int, tolerance: float) -> np.ndarray:
     c, weights = legendre.leggauss(30)
     basis = legendre.legvander(c, stages - 1) @ radau(stages).to_legendre * weights[:, None] / 2
 
-    def integral(z: np.ndarray) -> np.ndarray:
+    def integral(z: Any) -> Any:
         return np.exp(-np.outer(z + 1, 1 - c) * _FITTED_BELOW / 4) @ basis
 
     degree = min(math.ceil(5 - math.log(tolerance) / 2), 21)

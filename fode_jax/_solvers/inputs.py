@@ -131,7 +131,8 @@ def _kernel_requirements(problem: Problem) -> Iterator[tuple[Any, Callable[[], s
     yield (
         positive[1:].all(),
         lambda: (
-            f"The kernel must be positive after t0, but is not at {times[1:][~positive[1:]][0]:.3g} "
+            "The kernel must be positive after t0, but is not at "
+            f"{times[1:][~positive[1:]][0]:.3g} "
             "from t0. Change the kernel, or end ts earlier."
         ),
     )

@@ -127,7 +127,7 @@ def replay_with_kernel(equation: Equation, grid: Grid) -> Sweep:
             resolution.rtol,
             grid.atol,
         )
-        # Each Newton step from the root, with its matrix held fixed, makes one more derivative exact.
+        # Each Newton step from the root, with a fixed matrix, makes one more derivative exact.
         jacobians = frozen.jacobians(place.nodes, place.segment, stages.states)
         matrix = newton_matrix(jnp.where(jnp.isfinite(jacobians), jacobians, 0), fixed_step.local)
         factors = jax.scipy.linalg.lu_factor(matrix)

@@ -27,7 +27,7 @@ class Layout(eqx.Module):
     def size(self) -> int:
         return sum(int(np.prod(shape)) for shape in self.shapes)
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Any) -> Any:
         """Restore the last axis."""
         leaves, start = [], 0
         for shape in self.shapes:

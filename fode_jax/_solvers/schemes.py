@@ -28,7 +28,8 @@ _Advance = Callable[[Array, Array, Array], tuple[Array, Array]]
 class Scheme:
     """A scheme on a uniform grid from t0: give its `step`, or `n_steps` over the interval.
 
-    Traced times need `n_steps`, which with a `step` must reach the last time. Outputs between grid points are interpolated linearly. There is no error control.
+    Traced times need `n_steps`, which with a `step` must reach the last time. Outputs
+    between grid points are interpolated linearly. There is no error control.
     """
 
     step: float | None = None

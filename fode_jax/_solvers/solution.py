@@ -74,8 +74,8 @@ class Mesh(eqx.Module):
     and only the first `n_steps` steps are real.
     """
 
-    edges: jax.Array
-    n_steps: jax.Array
+    edges: Any
+    n_steps: Any
     breaks: jax.Array
     atol: jax.Array
     rtol: float = eqx.field(static=True)

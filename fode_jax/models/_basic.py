@@ -15,7 +15,7 @@ def catalogued(
     others: dict[str, str] | None = None,
     **details: Any,
 ) -> Model:
-    """A model from {state: (meaning, equation)}, and the meanings of its non-negative parameters."""
+    """A model from {state: (meaning, equation)}, and the meanings of its parameters."""
     parameters = rates | (others or {})
     model = Model.from_equations({state: equation for state, (_, equation) in states.items()})
     return Model(

@@ -128,7 +128,10 @@ class Assessment:
         else:
             log_weights = self._found.log_density - self._draws.statistics["lp"].ravel()
             if (k := diagnostics.reweighting(log_weights, self._flat)["pareto_k"]) > 0.7:
-                text = f"The posterior is far from normal (Pareto k {k:.2f}), so these intervals are rough."
+                text = (
+                    f"The posterior is far from normal (Pareto k {k:.2f}), so these "
+                    "intervals are rough."
+                )
                 yield Finding(
                     "warning", "laplace", f"{text} Sample it with NUTS before reporting them."
                 )
@@ -136,8 +139,8 @@ class Assessment:
             yield self._rival(self._mode.best, rival)
         yield from diagnostics.against_priors(setup, self._posterior.parameters, self._z)
         yield from diagnostics.correlated_residuals(setup, self._median_fit())
-        if text := setup.unit_warning():
-            yield Finding("note", "units", text)
+        if reason := setup.unit_warning():
+            yield Finding("note", "units", reason)
         if self._draws.resumed:
             yield Finding(
                 "note", "resumed", f"Resumed from a checkpoint of {self._draws.resumed} iterations."

@@ -98,13 +98,17 @@ def savage_dickey(
     # Slide the other parameters along their regression on q, a map that keeps volume.
     slopes = np.linalg.lstsq(orders - orders.mean(axis=0), z - z.mean(axis=0))[0]
     slopes[:, block] = 0
-    carried = ordinary_log_density(z + (1 - orders) @ slopes)
 
-    # Any density of the orders will do as the weight; one inside the posterior varies least.
+    # Any density of the orders will do as the weight; one fitted to the draws that are nearest
+    # to q = 1, and so are carried least far, varies least.
     own = z[:, block]
-    weight = stats.multivariate_normal(own.mean(axis=0), np.cov(own.T), allow_singular=True)
+    distance = np.linalg.norm(1 - orders, axis=1)
+    near = own[distance <= np.quantile(distance, 0.4)]
+    weight = stats.multivariate_normal(near.mean(axis=0), np.cov(near.T), allow_singular=True)
     log_weight = weight.logpdf(own)
     inside = 2 * (weight.logpdf(weight.mean) - log_weight) < stats.chi2.ppf(_KEPT_MASS, len(block))
+    carried = np.full(len(z), -np.inf)
+    carried[inside] = ordinary_log_density((z + (1 - orders) @ slopes)[inside])
     log_prior = sum(site.prior.log_density(z[:, site.positions]).sum(axis=1) for site in sites)
     terms = np.where(inside, carried - log_density + log_weight - log_prior, -np.inf)
     terms = np.nan_to_num(terms, nan=-np.inf, neginf=-1e300) - np.log(_KEPT_MASS)

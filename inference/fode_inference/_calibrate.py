@@ -169,10 +169,14 @@ def _judge(setup: Setup, outcomes: Iterable[dict[str, Any] | None]) -> Calibrati
     ).rename_axis("quantity")
     failing = list(table.index[table["p_value"] < _LEVEL / len(table)])
     verdicts = [
-        f"Calibration FAILED in {len(rows)} replications: the ranks of {', '.join(failing)} are not "
+        f"Calibration FAILED in {len(rows)} replications: the ranks of "
+        f"{', '.join(failing)} are not "
         "uniform, so intervals from this study cannot be taken at face value."
         if failing
-        else f"Calibration passed: in {len(rows)} replications no quantity's ranks depart from uniform."
+        else (
+            f"Calibration passed: in {len(rows)} replications no quantity's ranks depart "
+            "from uniform."
+        )
     ]
     for name in set(free_orders(setup)) & set(table.index):
         error, spread = table.loc[name, ["rmse", "prior_sd"]]

@@ -100,7 +100,7 @@ def _require_same_data(results: Mapping[str, Result]) -> None:
 def _aligned(result: Result, estimate: Estimate, after: float = -np.inf) -> np.ndarray:
     """Pointwise terms, with the columns in an order that every result shares."""
     assert estimate.pointwise is not None
-    counts = [np.sum(o.times > after) for o in result._setup.observations]
+    counts = [int(np.sum(o.times > after)) for o in result._setup.observations]
     parts, keys = np.split(estimate.pointwise, np.cumsum(counts)[:-1]), _data_key(result)
     return np.concatenate([parts[i] for i in sorted(range(len(parts)), key=keys.__getitem__)])
 
@@ -204,7 +204,9 @@ def compare(
             for n, r in results.items()
         },
         **_differences("elpd_loo", {n: _aligned(results[n], loo) for n, loo in loos.items()}),
-        "max_pareto_k": {name: float(np.max(loo.pareto_k)) for name, loo in loos.items()},
+        "max_pareto_k": {
+            name: float(np.max(np.asarray(loo.pareto_k))) for name, loo in loos.items()
+        },
         "log_marginal": {name: estimate.value for name, estimate in evidences.items()},
         "log_marginal_error": {name: estimate.error for name, estimate in evidences.items()},
     }

@@ -62,10 +62,16 @@ def convergence(summary: pd.DataFrame, statistics: Mapping[str, np.ndarray]) -> 
         "parameter: fix some, or narrow their priors."
     )
     if rhat.max() >= RHAT_LIMIT:
-        text = f"The chains disagree: R-hat is {rhat.max():.3f} for {rhat.idxmax()}, and should be under {RHAT_LIMIT}."
+        text = (
+            f"The chains disagree: R-hat is {rhat.max():.3f} for {rhat.idxmax()}, and should "
+            f"be under {RHAT_LIMIT}."
+        )
         yield Finding("failure", "r_hat", f"{text} {advice}")
     elif ess.min() < needed:
-        text = f"The chains hold only {ess.min():.0f} effective draws of {ess.idxmin()}; {needed} are needed."
+        text = (
+            f"The chains hold only {ess.min():.0f} effective draws of {ess.idxmin()}; "
+            f"{needed} are needed."
+        )
         yield Finding("failure", "ess", f"{text} {advice}")
     if diverging.any():
         failed = int(statistics["failed_solves"].sum())
@@ -74,7 +80,8 @@ def convergence(summary: pd.DataFrame, statistics: Mapping[str, np.ndarray]) -> 
             "failure" if diverging.mean() > 0.01 else "warning",
             "divergences",
             f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior "
-            f"may have been missed.{cause} Raise target_accept under [sampler], or narrow the priors.",
+            f"may have been missed.{cause} Raise target_accept under [sampler], or "
+            "narrow the priors.",
         )
     if (longest := np.mean(statistics["n_steps"] >= 2**MAX_TREE_DEPTH - 1)) > 0.1:
         text = f"{longest:.0%} of transitions were cut short: the posterior has a long, bent ridge."
@@ -140,7 +147,8 @@ def against_priors(setup: Setup, parameters: Parameters, z: np.ndarray) -> Itera
                     yield Finding(
                         "warning",
                         "order_at_bound",
-                        f"{site.name} piles up at {bound:g}, the edge of its prior, so its interval "
+                        f"{site.name} piles up at {bound:g}, the edge of its prior, so "
+                        "its interval "
                         "reflects that edge. Widen the prior, or doubt the model.",
                     )
     if unmoved:
@@ -165,6 +173,7 @@ def correlated_residuals(setup: Setup, fitted: Mapping[str, np.ndarray]) -> Iter
             yield Finding(
                 "warning",
                 "autocorrelation",
-                f"Neighbouring residuals of {o.name} are correlated ({correlation:.2f}). That narrows "
+                f"Neighbouring residuals of {o.name} are correlated ({correlation:.2f}). "
+                "That narrows "
                 f"the intervals too much and is easily mistaken for memory. Try {remedy}.",
             )

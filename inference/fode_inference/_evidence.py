@@ -54,7 +54,7 @@ def loo(log_likelihood: xr.Dataset) -> Loo:
         scores.append(special.logsumexp(weights + term.ravel()))
         ks.append(k)
     pointwise, pareto_k = np.array(scores), np.array(ks)
-    doubts = ()
+    doubts: tuple[str, ...] = ()
     if high := int(np.sum(pareto_k > PARETO_K_LIMIT)):
         doubts = (
             f"{high} observation(s) have a Pareto k over {PARETO_K_LIMIT}, so LOO is optimistic.",

@@ -80,10 +80,10 @@ def _data_with_bands(
         ):
             ax.set_yscale("log", nonpositive="mask")
             ax.minorticks_off()
-            ax.set_ylim(np.clip(ax.get_ylim(), low / 100, high * 100))
+            ax.set_ylim(*np.clip(ax.get_ylim(), low / 100, high * 100))
         else:
             reach = 2 * (high - low) or 1
-            ax.set_ylim(np.clip(ax.get_ylim(), low - reach, high + reach))
+            ax.set_ylim(*np.clip(ax.get_ylim(), low - reach, high + reach))
         name = f"{o.name}, {setup.groups[group]}" if setup.groups else o.name
         ax.set(xlabel=as_label(setup.table.time_name), ylabel=as_label(name[:32]))
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
@@ -244,6 +244,12 @@ def ranks(table: pd.DataFrame, most: int) -> Figure:
     low, high = stats.binom.ppf([0.005, 0.995], len(table), 0.1)
     for ax, name in zip(axes, table, strict=True):
         ax.axhspan(low, high, color=GREY, alpha=0.25, lw=0)
-        ax.hist(table[name], np.linspace(-0.5, most + 0.5, 11), color=BLUE, alpha=0.8, rwidth=0.9)
+        ax.hist(
+            table[name],
+            np.linspace(-0.5, most + 0.5, 11).tolist(),
+            color=BLUE,
+            alpha=0.8,
+            rwidth=0.9,
+        )
         ax.set(xlabel=as_label(f"rank of {name[:20]}"), ylabel="count")
     return figure

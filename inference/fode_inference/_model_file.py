@@ -49,7 +49,9 @@ def read_model(source: str) -> ModelFile:
         require_known("model", [source], fj.models.names())
         return ModelFile(ModelSection(name=source))
     try:
-        sections = read_toml(path) if path.suffix.lower() == ".toml" else _plain_equations(path)
+        sections: dict[str, Any] = (
+            read_toml(path) if path.suffix.lower() == ".toml" else _plain_equations(path)
+        )
         if all(isinstance(value, str) for value in sections.values()):
             sections = {"equations": sections}
         require_known(
@@ -57,7 +59,7 @@ def read_model(source: str) -> ModelFile:
             sections,
             [*Study.model_fields, "format_version", "equations", "params", "y0"],
         )
-        values = {key: sections.get(key, {}) for key in ("params", "y0")}
+        values: dict[str, Any] = {key: sections.get(key, {}) for key in ("params", "y0")}
         for key, table in values.items():
             if not isinstance(table, dict) or not all(
                 type(x) in (int, float) for x in table.values()

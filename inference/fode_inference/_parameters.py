@@ -53,7 +53,7 @@ class Parameters:
 
     def constrain(self, z: Any) -> tuple[dict[str, Any], Any]:
         """Each site's draw, and the log prior density of `z`."""
-        draws, log_prior = {}, 0.0
+        draws, log_prior = {}, jnp.zeros(())
         for site, part in zip(self.sites, self.split(z).values(), strict=True):
             draws[site.name], log_slope = site.prior.constrain(part)
             log_prior += jnp.sum(site.prior.distribution().log_prob(draws[site.name]) + log_slope)

@@ -57,7 +57,7 @@ class Pooling(NamedTuple):
         return xp.diag(xp.exp(self.spread_of @ z)) + self.mean_of
 
     def _given_spreads(self, z: Any, xp: Any) -> tuple[Any, Any, Any]:
-        """The Cholesky factor of the precision, its product with the mean, and the spreads' mask."""
+        """The precision's Cholesky factor, the precision times the mean, and the spreads' mask."""
         to_own, spreads = self._to_own(z, xp), self.spread_of.any(axis=0)
         precision = to_own.T @ self.curvature @ to_own + xp.diag(
             self.spread_of.sum(axis=1) + spreads

@@ -21,7 +21,7 @@ class Evaluation(NamedTuple):
     quantities: dict[str, Any]
     fitted: dict[str, Any]  # the mean of each observation
     pointwise: dict[str, Any]  # and its log likelihood
-    simulated: Simulated
+    simulated: Any  # a `Simulated`
 
 
 class Posterior:

@@ -129,7 +129,8 @@ def parse_prior(given: str | float, order_names: Sequence[str]) -> Prior | float
     laws = [n for n in walk(tree) if isinstance(n, Call) and _looks_like_a_law(n.function)]
     if not laws:
         return _constant(given, tree)
-    node, factor = tree, None
+    node: Node = tree
+    factor = None
     while isinstance(node, Call) and node.function in ("*", "/"):
         left, right = node.arguments
         if node.function == "*" and any(part is laws[0] for part in walk(right)):
@@ -153,7 +154,7 @@ def parse_prior(given: str | float, order_names: Sequence[str]) -> Prior | float
             proper = np.all(np.isfinite(quartiles := prior.law.ppf([0.25, 0.75])))
             proper &= quartiles[0] < quartiles[1]
     except ZeroDivisionError:
-        proper = False
+        proper = np.False_
     if not proper or (power is not None and prior.support[0] < 0):
         raise ValueError(
             f"{quoted(given)} is not a distribution. Scales must be positive, low below high, "

@@ -28,13 +28,17 @@ class Result:
     """The draws of a fit, with its study and data. Made by `fit` or `load`."""
 
     def __init__(self, tree: xr.DataTree, setup: Setup) -> None:
-        self._tree, self._setup = tree, setup
+        self._tree: Any = tree
+        self._setup = setup
         self._record = json.loads(tree.attrs["fode"])
         self._kind = "prior" if self._record["method"] == "prior" else "posterior"
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return f"Result({self.model.name}, {self.study.model.derivative}, {self._record['method']}{state})"
+        return (
+            f"Result({self.model.name}, {self.study.model.derivative}, "
+            f"{self._record['method']}{state})"
+        )
 
     @functools.cached_property
     def idata(self) -> Any:
@@ -70,7 +74,7 @@ class Result:
 
     @property
     def solver_check(self) -> dict[str, Any] | None:
-        """What re-solving the draws precisely showed: `pareto_k`, `shifts` in sds, `failed_solves`."""
+        """From precise solves of the draws: `pareto_k`, `shifts` in sds, `failed_solves`."""
         return self._record["solver_check"]
 
     @property
@@ -131,7 +135,7 @@ class Result:
         return _outlook.dynamics(self._setup, self._thinned(draws))
 
     def design(self, *, draws: int | None = None) -> fj.Design:
-        """The draws of the order, parameters and starts, for `fj.sweep` or `fj.global_sensitivity`."""
+        """The draws of the model's inputs, for `fj.sweep` or `fj.global_sensitivity`."""
         setup, model = self._setup, self.model
         inputs = {*setup.operator.order_names, *model.parameters, *(f"{s}_0" for s in model.states)}
         columns = _outlook.shared_columns(setup, self._thinned(draws))
@@ -159,7 +163,7 @@ class Result:
         return _evidence.holdout_score(self._setup, share)
 
     def bayes_factor(self, method: str = "auto") -> BayesFactor:
-        """The odds for q = 1, by "savage_dickey", or by "bridge", which fits the ordinary model too.
+        """The odds for q = 1, by "savage_dickey" or by "bridge", which also fits that model.
 
         "auto" takes the first unless q = 1 lies too far from the posterior for it.
         """
@@ -207,7 +211,7 @@ def load(folder: str | os.PathLike, *, model: fj.Model | None = None) -> Result:
     if model is not None:
         study = study.updated(model={"name": None, "equations": None, "python": model})
     setup = Setup(study)
-    stored = tree["observed_data"]
+    stored = tree["observed_data"].to_dataset()
     for o in setup.observations:
         if o.name not in stored or not np.array_equal(stored[o.name].values, o.values):
             raise ValueError(

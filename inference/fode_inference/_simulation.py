@@ -65,7 +65,9 @@ class Simulator:
         )
         edges = np.unique(np.r_[wanted, singular, graded.ravel()].clip(max=end))
         counts = np.maximum(np.ceil(np.diff(edges) / longest), fineness).astype(int)
-        parts = [np.linspace(*edges[i : i + 2], n, endpoint=False) for i, n in enumerate(counts)]
+        parts = [
+            np.linspace(edges[i], edges[i + 1], n, endpoint=False) for i, n in enumerate(counts)
+        ]
         return np.concatenate([*parts, [end]])
 
     def _regimes(self, values: Mapping[str, Any], q: Any) -> list[dict[str, Any]]:

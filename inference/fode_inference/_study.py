@@ -57,7 +57,7 @@ class _Section(pydantic.BaseModel):
 
 class DataSection(_Section):
     file: Path | None = None
-    frame: Any = Field(None, exclude=True, repr=False)
+    frame: Any = Field(default=None, exclude=True, repr=False)
     time: str | None = None
     origin: Number | str | dt.datetime | dt.date | None = None
     group: str | None = None
@@ -79,7 +79,7 @@ class DataSection(_Section):
 class ModelSection(_Section):
     name: str | None = None
     equations: dict[str, str] | None = None
-    python: Any = Field(None, exclude=True, repr=False)
+    python: Any = Field(default=None, exclude=True, repr=False)
     derivative: DerivativeName = "caputo"
     orders: Literal["shared", "per_state"] = "shared"
     kernel: str | None = None
@@ -108,19 +108,19 @@ class ObserveSection(_Section):
 
 class SamplerSection(_Section):
     method: Literal["nuts", "map", "prior"] = "nuts"
-    chains: Count = Field(4, ge=1, le=64)
-    warmup: Count = Field(1000, ge=20, le=1_000_000)
-    draws: Count = Field(1000, ge=10, le=1_000_000)
-    seed: Count = Field(0, ge=0, lt=2**63)
-    target_accept: Number | None = Field(None, gt=0, lt=1)
-    starts: Count = Field(32, ge=2, le=10_000)
+    chains: Count = Field(default=4, ge=1, le=64)
+    warmup: Count = Field(default=1000, ge=20, le=1_000_000)
+    draws: Count = Field(default=1000, ge=10, le=1_000_000)
+    seed: Count = Field(default=0, ge=0, lt=2**63)
+    target_accept: Number | None = Field(default=None, gt=0, lt=1)
+    starts: Count = Field(default=32, ge=2, le=10_000)
 
 
 class SolverSection(_Section):
     method: MethodName = "collocation"
-    rtol: Number = Field(1e-5, ge=1e-10, le=0.5)
-    step: Number | None = Field(None, gt=0)
-    max_steps: Count | None = Field(None, ge=8, le=1_000_000)
+    rtol: Number = Field(default=1e-5, ge=1e-10, le=0.5)
+    step: Number | None = Field(default=None, gt=0)
+    max_steps: Count | None = Field(default=None, ge=8, le=1_000_000)
 
 
 class Study(_Section):

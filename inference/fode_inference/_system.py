@@ -28,7 +28,8 @@ def covariate_series(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     clash = values[known] != values[known][first][inverse]
     if clash.any():
         raise ValueError(
-            f"The covariate {name!r} has different values at time {table.times[known][clash][0]:g}. "
+            f"The covariate {name!r} has different values at time "
+            f"{table.times[known][clash][0]:g}. "
             "All series in a fit share one value of it."
         )
     return times, values[known][first]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from fode_jax._batches.devices import CORES
-from fode_jax._precision import in_float64
+from fode_jax._precision import in_float64, setting
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,7 +28,7 @@ def compiled(function: Callable[..., Any], *examples: Any) -> Any:
 
 def for_thread(function: Callable[P, T]) -> Callable[P, T]:
     """Carry over the settings that JAX keeps for each thread."""
-    device = jax.config.jax_default_device
+    device = setting("jax_default_device")
 
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         with jax.default_device(device):

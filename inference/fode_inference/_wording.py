@@ -29,7 +29,10 @@ def trust(result: "Result") -> str:
         return "This is a quick look: the mode, with intervals from Laplace's approximation."
     count = sum(finding.level == "warning" for finding in result.findings)
     if count:
-        return f"The fit converged, but read the {'warning' if count == 1 else f'{count} warnings'} below."
+        return (
+            "The fit converged, but read the "
+            f"{'warning' if count == 1 else f'{count} warnings'} below."
+        )
     return "The fit converged, and passed its checks."
 
 
@@ -74,7 +77,8 @@ def diagnostics(result: "Result") -> list[str]:
 
 def observed(result: "Result") -> list[str]:
     return [
-        f"{o.name} as {'the integral between observations of ' * o.is_incidence}{o.expression.text}, "
+        f"{o.name} as "
+        f"{'the integral between observations of ' * o.is_incidence}{o.expression.text}, "
         f"with {o.noise.replace('_', ' ')} noise{' and AR(1) residuals' * o.ar1}"
         for o in result._setup.observations
     ]
@@ -92,9 +96,12 @@ def methods(result: "Result") -> str:
         f"{n} {'~' if n in setup.free else '='} {p}" for n, p in study.priors.items()
     )
     text = (
-        f"We modelled {count} observations{f' of {len(setup.groups)} series' * bool(setup.groups)} with "
-        f"{_DERIVATIVES[study.model.derivative]} starting at {setup.table.time_name} = {setup.origin:g}, "
-        f"using fode-jax {versions['fode-jax']} and {solver}. We treated {'; '.join(observed(result))}. "
+        f"We modelled {count} "
+        f"observations{f' of {len(setup.groups)} series' * bool(setup.groups)} with "
+        f"{_DERIVATIVES[study.model.derivative]} starting at {setup.table.time_name} = "
+        f"{setup.origin:g}, "
+        f"using fode-jax {versions['fode-jax']} and {solver}. We treated "
+        f"{'; '.join(observed(result))}. "
         f"The priors were: {priors}. "
     )
     if setup.vary:
@@ -103,10 +110,14 @@ def methods(result: "Result") -> str:
         return text + trust(result)
     summary = result._summary
     text += (
-        f"We drew {sampler.chains} chains of {sampler.draws} draws after {sampler.warmup} of warm-up "
-        f"with the No-U-Turn sampler of NumPyro {versions['numpyro']} (seed {sampler.seed}), starting "
-        f"near the best mode of a multi-start search. The largest R-hat was {summary['r_hat'].max():.3f} "
-        f"and the smallest bulk ESS {summary['ess_bulk'].min():.0f}. We checked the effect of solver "
+        f"We drew {sampler.chains} chains of {sampler.draws} draws after "
+        f"{sampler.warmup} of warm-up "
+        f"with the No-U-Turn sampler of NumPyro {versions['numpyro']} (seed "
+        f"{sampler.seed}), starting "
+        "near the best mode of a multi-start search. The largest R-hat was "
+        f"{summary['r_hat'].max():.3f} "
+        f"and the smallest bulk ESS {summary['ess_bulk'].min():.0f}. We checked the "
+        "effect of solver "
         "error by importance sampling against a more precise solver."
     )
     if result._record["bayes_factor"]:

@@ -37,9 +37,15 @@ def test_any_unit_of_size(unit):
 
 @pytest.mark.parametrize(
     ("equation", "roots"),
-    [("1 - x", [1]), ("-x^2", [0]), ("x*(x/(1e-3 + x) - 1)", [0]), ("(x - 2)^2", [2]),
-     ("x*(x - 1)*(1.01 - x)", [0, 1, 1.01]), ("1 + x", [])],
-)  # fmt: skip
+    [
+        ("1 - x", [1]),
+        ("-x^2", [0]),
+        ("x*(x/(1e-3 + x) - 1)", [0]),
+        ("(x - 2)^2", [2]),
+        ("x*(x - 1)*(1.01 - x)", [0, 1, 1.01]),
+        ("1 + x", []),
+    ],
+)
 def test_no_false_or_repeated_roots(equation, roots):
     model = fj.Model.from_equations({"x": equation.replace("1e-3", "a")})
     found = fj.equilibria(model, dict.fromkeys(model.parameters, 1e-3))
@@ -77,9 +83,13 @@ SPIRAL = fj.Model.from_equations({"u": "a*(u - 1) - (v - 1)", "v": "(u - 1) + a*
 
 @pytest.mark.parametrize(
     ("name", "q"),
-    [*((name, 0.9 if name == "atangana_baleanu" else 0.7) for name in DERIVATIVES), ("caputo", [0.5, 0.9]), ("caputo", [1.3, 0.8]),
-     ("atangana_baleanu", [0.6, 0.9])],
-)  # fmt: skip
+    [
+        *((name, 0.9 if name == "atangana_baleanu" else 0.7) for name in DERIVATIVES),
+        ("caputo", [0.5, 0.9]),
+        ("caputo", [1.3, 0.8]),
+        ("atangana_baleanu", [0.6, 0.9]),
+    ],
+)
 def test_verdicts_agree_with_simulation(name, q):
     derivative, verdicts = DERIVATIVES[name](q), set()
     for a in (-0.4, 0.15, 0.42, 0.62, 1.2):

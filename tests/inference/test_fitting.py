@@ -58,8 +58,19 @@ def test_a_rival_mode_a_pile_at_a_bound_and_an_idle_parameter_are_reported():
 
 
 def test_prior_only_draws_follow_the_priors(fode, tmp_path):
-    code, out, _ = fode("fit", ROOT / "data" / "yeast.csv", "--model", "logistic", "--observe", "N=yeast",
-                        "--prior", "q=Beta(8, 2)", "--prior-only", "--out", tmp_path)  # fmt: skip
+    code, out, _ = fode(
+        "fit",
+        ROOT / "data" / "yeast.csv",
+        "--model",
+        "logistic",
+        "--observe",
+        "N=yeast",
+        "--prior",
+        "q=Beta(8, 2)",
+        "--prior-only",
+        "--out",
+        tmp_path,
+    )
     assert code == 0
     assert "r ~ LogNormal(log(4.3589), 2) / 18^q" in out
     q = fi.load(tmp_path).idata.prior["q"].values

@@ -70,8 +70,20 @@ def unconverged(tmp_path_factory):
         csv.writer(file).writerows([["$hour^$", HOSTILE], *csv.reader(lines)])
     (folder / "model.txt").write_text("dN/dt = r*N*(1 - N/K)\n")
     arguments = "--time", "$hour^$", "--warmup", 40, "--draws", 20, "--dynamics", "--out", "out"
-    outcome = python("-m", "fode_cli", "fit", "table.csv", "--model", "model.txt", "--prior", "q=Uniform(0.5, 1)",
-                     "--observe", f"N={HOSTILE}", *arguments, cwd=folder)  # fmt: skip
+    outcome = python(
+        "-m",
+        "fode_cli",
+        "fit",
+        "table.csv",
+        "--model",
+        "model.txt",
+        "--prior",
+        "q=Uniform(0.5, 1)",
+        "--observe",
+        f"N={HOSTILE}",
+        *arguments,
+        cwd=folder,
+    )
     return folder / "out", *outcome
 
 

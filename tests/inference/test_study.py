@@ -65,20 +65,26 @@ def test_each_noise_is_scipys():
             correlated.logpdf(np.log(counts / mean)) - np.log(counts).sum(),
         ),
     ]
+
+    def scores(observation, values, data):
+        by_mean = jax.grad(lambda m, x: observation.distribution(m, values, x).log_prob(x).sum())
+        return jax.vmap(by_mean, (None, 0))(mean, data)
+
     rng = np.random.default_rng(0)
     for observe, priors, expected in cases:
-        study = fi.Study(data=pd.DataFrame({"t": TIMES, "y": COUNTS}), model="decay", observe={"y": observe},
-                         priors={name.replace("_n", "_y"): value for name, value in priors.items()})  # fmt: skip
+        study = fi.Study(
+            data=pd.DataFrame({"t": TIMES, "y": COUNTS}),
+            model="decay",
+            observe={"y": observe},
+            priors={name.replace("_n", "_y"): value for name, value in priors.items()},
+        )
         posterior = Posterior(Setup(study))
         (observation,), values = posterior.setup.observations, posterior.parameters.by_group({})
         found = observation.distribution(mean, values, counts).log_prob(counts)
         assert found.sum() == pytest.approx(np.sum(expected), rel=1e-6), observe
         # Simulated data must follow the same law: their mean score by the mean is 0.
         data = observation.simulate(np.tile(mean, (20_000, 1)), values, rng)
-        score = jax.vmap(
-            jax.grad(lambda m, x: observation.distribution(m, values, x).log_prob(x).sum()),
-            (None, 0),
-        )(mean, data)  # noqa: B023
+        score = scores(observation, values, data)
         assert np.all(np.abs(score.mean(axis=0)) < 4 * score.std(axis=0) / 20_000**0.5), observe
 
 

@@ -39,8 +39,13 @@ FORMS = {
     "accents in cp1252": CLEAN.replace("year,hare", "Año, Hâre ").encode("cp1252"),
     "aligned": CLEAN.replace(",", "   "),
     "bars": CLEAN.replace(",", " | "),
-    "german": "Jahr;HARE;Lynx\n1900;30,5;4\n1901;1.247,25;6,1\n1902;;9,8\n1903;7;3\nSumme;1.284,75;22,9\n;;\n",
-    "french": "sep=;\nannée;hare;lynx\n1900;30,5;4\n1901;1\u202f247,25;6,1\n1902;n.d.;9,8\n1903;7;3\n",
+    "german": (
+        "Jahr;HARE;Lynx\n1900;30,5;4\n1901;1.247,25;6,1\n1902;;9,8\n1903;7;3\n"
+        "Summe;1.284,75;22,9\n;;\n"
+    ),
+    "french": (
+        "sep=;\nannée;hare;lynx\n1900;30,5;4\n1901;1\u202f247,25;6,1\n1902;n.d.;9,8\n1903;7;3\n"
+    ),
     "quoted thousands": CLEAN.replace("1247.25", '"1,247.25"'),
     "titles": "Pelts, 1900 to 1903\nMade,2020\n\n# remark\n,counts,\n"
     + CLEAN
@@ -53,7 +58,9 @@ FORMS = {
     + "".join(f'"{i}",{r}\n' for i, r in enumerate(BODY.split(), 1)),
     "write.table": '"year" "hare" "lynx"\n'
     + "".join(f'"{i}" {r.replace(",", " ")}\n' for i, r in enumerate(BODY.split(), 1)),
-    "shuffled": "lynx,note,year,hare\n3,wet,1903,7\n4,,1900,30.5\n9.8,dry,1902,-999\n6.1,,1901,1247.25\n",
+    "shuffled": (
+        "lynx,note,year,hare\n3,wet,1903,7\n4,,1900,30.5\n9.8,dry,1902,-999\n6.1,,1901,1247.25\n"
+    ),
     "long": "species,year,n\n"
     + "".join(f"hare,{y},{h}\nlynx,{y},{x}\n" for y, h, x in zip(YEARS, HARE, LYNX, strict=True)),
     "turned": "species,1900,1901,1902,1903,\nhare,30.5,1247.25,NA,7,\nlynx,4,6.1,9.8,3,\n".replace(

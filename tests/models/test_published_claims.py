@@ -12,9 +12,12 @@ def equilibria(model, scenario, **options):
 
 @pytest.mark.parametrize(
     ("scenario", "name", "printed"),
-    [("bistable", "S+Y", [1.2850, 0.0041, 0.3005]), ("coexistence", "S+I+Y", [0.5475, 0.0704, 0.3086]),
-     ("strong_predation", "S+I+Y", [1.2081, 0.2158, 1.2496253])],
-)  # fmt: skip
+    [
+        ("bistable", "S+Y", [1.2850, 0.0041, 0.3005]),
+        ("coexistence", "S+I+Y", [0.5475, 0.0704, 0.3086]),
+        ("strong_predation", "S+I+Y", [1.2081, 0.2158, 1.2496253]),
+    ],
+)
 def test_salton_sea_hurwitz_values(scenario, name, printed):
     h1, h2, h3 = equilibria("salton_sea", scenario)[name].routh_hurwitz
     assert [h1, h3, h1 * h2 - h3] == pytest.approx(printed, abs=2e-4)
@@ -22,21 +25,30 @@ def test_salton_sea_hurwitz_values(scenario, name, printed):
 
 @pytest.mark.parametrize(
     ("model", "scenario", "name", "largest"),
-    [("salton_sea", "coexistence", "S+I", 0.127898), ("infected_predator", "counter_theorem1", "x", 0.142857),
-     ("infected_prey_linear", "baseline", "US+UI", 0.514274), ("infected_prey_linear", "abstract", "US+V", 0.334146),
-     ("shared_resource", "fig3_f005", "U+V2", 0.0748817)],
-)  # fmt: skip
+    [
+        ("salton_sea", "coexistence", "S+I", 0.127898),
+        ("infected_predator", "counter_theorem1", "x", 0.142857),
+        ("infected_prey_linear", "baseline", "US+UI", 0.514274),
+        ("infected_prey_linear", "abstract", "US+V", 0.334146),
+        ("shared_resource", "fig3_f005", "U+V2", 0.0748817),
+    ],
+)
 def test_points_stated_to_be_stable_that_have_a_positive_eigenvalue(model, scenario, name, largest):
     assert equilibria(model, scenario)[name].eigenvalues[0] == pytest.approx(largest, abs=1e-6)
 
 
 @pytest.mark.parametrize(
     ("model", "scenario", "name", "order"),
-    [("infected_prey_holling", "set1", "s+i+p", 1.2456), ("infected_prey_holling", "set2", "s+i+p", 0.9959),
-     ("infected_predator", "counter_theorem4", "x+y+z", 0.9769), ("infected_prey_linear", "baseline", "US+UI+V", 1.1941),
-     ("shared_resource", "fig2_a03", "U+V2", 1.0528), ("shared_resource", "fig2_a05", "U+V2", 1.0528),
-     ("shared_resource", "fig3_f005", "U+V1+V2", 1.1398)],
-)  # fmt: skip
+    [
+        ("infected_prey_holling", "set1", "s+i+p", 1.2456),
+        ("infected_prey_holling", "set2", "s+i+p", 0.9959),
+        ("infected_predator", "counter_theorem4", "x+y+z", 0.9769),
+        ("infected_prey_linear", "baseline", "US+UI+V", 1.1941),
+        ("shared_resource", "fig2_a03", "U+V2", 1.0528),
+        ("shared_resource", "fig2_a05", "U+V2", 1.0528),
+        ("shared_resource", "fig3_f005", "U+V1+V2", 1.1398),
+    ],
+)
 def test_critical_orders(model, scenario, name, order):
     assert equilibria(model, scenario)[name].critical_order == pytest.approx(order, abs=1e-4)
 

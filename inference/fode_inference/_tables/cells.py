@@ -61,7 +61,7 @@ def as_text(cell: Cell) -> str:
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The marks that some cell shows, beyond doubt, to be the decimal one."""
-    shown = set()
+    shown: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell) and len(cell) < 100:
             fitting = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]

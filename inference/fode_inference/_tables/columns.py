@@ -76,11 +76,18 @@ def _transposed(rows: list[Row]) -> list[Row] | None:
     return [Row(n, list(cells)) for n, cells in enumerate(turned, 1)]
 
 
+def _respaced(comment: Row) -> Row:
+    """A header written as a comment often has spaces where the body has another separator."""
+    words: list[Cell] = [*as_text(comment.cells[0]).split()]
+    return Row(comment.number, words, True) if len(comment.cells) == 1 else comment
+
+
 def _header(above: list[Row], width: int, needed: int, separator: str | None) -> list[str]:
     """The names, from the rows above the body; blank where there is none."""
     plain_rows = [row for row in above if not row.comment and _filled(row) >= max(needed - 1, 1)]
     plain_rows = [row for row in plain_rows if _filled(row) > 1 or row.cells[0] == ""]
-    comments = [row for row in above[-1:] if row.comment and needed <= _filled(row) <= width]
+    comments = [_respaced(row) for row in above[-1:] if row.comment]
+    comments = [row for row in comments if needed <= _filled(row) <= width]
     if not plain_rows + comments:
         return [""] * width
     row = (plain_rows or comments)[-1]
@@ -101,7 +108,7 @@ def _header(above: list[Row], width: int, needed: int, separator: str | None) ->
         )
     names, upper = ((cells + [""] * width)[:width] for cells in (names, upper))
     if repeats:
-        groups = itertools.accumulate(upper, lambda last, label: label or last)
+        groups = [next(filter(None, upper[i::-1]), "") for i in range(width)]
         pairs = list(zip(groups, names, strict=True))
         return [
             f"{group} {name}".strip() if names.count(name) != 1 else name for group, name in pairs
