@@ -135,7 +135,8 @@ def parse_prior(given: str | float, order_names: Sequence[str]) -> Prior | float
         left, right = node.arguments
         if node.function == "*" and any(part is laws[0] for part in walk(right)):
             left, right = right, left
-        node, factor = left, Call(node.function, (factor or Number(1.0), right))
+        factor = Call(node.function, (factor or Number(1.0), right))
+        node = left
     power = None
     if isinstance(node, Call) and node.function == "^":
         node, power = node.arguments

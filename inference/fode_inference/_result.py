@@ -125,6 +125,12 @@ class Result:
         """
         return _prediction.predict(self._setup, self._thinned(draws), ts, changes or {}, seed)
 
+    def plot(self) -> Any:
+        """A matplotlib figure of the data with the fit's bands, as in the report."""
+        from ._figures import fit_and_forecast
+
+        return fit_and_forecast(self)
+
     def forecast(self, ts: Any, *, level: float = 0.9, **options: Any) -> pd.DataFrame:
         """Each column's median with credible and predictive bands. Keywords go to `predict`."""
         return _prediction.bands(self._setup, self.predict(ts, **options), level)

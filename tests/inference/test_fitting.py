@@ -172,7 +172,7 @@ def test_solve_inside_a_users_own_numpyro_model():
         numpyro.infer.NUTS(model), num_warmup=200, num_samples=200, num_chains=2, progress_bar=False
     )
     mcmc.run(jax.random.key(0))
-    q = mcmc.get_samples()["q"]
+    q = np.asarray(mcmc.get_samples()["q"])
     assert q.mean() == pytest.approx(0.8, abs=3.5 * q.std())
 
 

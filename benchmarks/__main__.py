@@ -1,0 +1,58 @@
+"""python -m benchmarks [SECTION ...]: measure, keep the figures, and write the page."""
+
+import json
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from fode_jax._batches.devices import CORES
+
+from . import commands, fractional, ordinary, page, scaling
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        ordinary.gradient,
+        ordinary.batch,
+        fractional.pycaputo,
+        fractional.fdeint,
+        fractional.work_precision,
+        scaling.horizon,
+        scaling.states,
+        commands.fit,
+        commands.sweep,
+        commands.calibration,
+    )
+}
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next(
+        (x.partition(": ")[2] for x in lines if x.startswith("model name")), platform.machine()
+    )
+    device = jax.devices()[0]
+    return f"{CORES} cores of {name}" + (
+        "" if device.platform == "cpu" else f", {device.device_kind}"
+    )
+
+
+stack = "Python {}.{}".format(*sys.version_info) + (
+    "" if jax.default_backend() == "cpu" else " GPU"
+)
+path = page.RESULTS / f"{stack.lower().replace(' ', '-')}.json"
+results = json.loads(path.read_text()) if path.exists() else {}
+libraries = ", ".join(
+    f"{name} {version(name)}" for name in ("jax", "numpyro", "diffrax", "pycaputo")
+)
+results |= {"stack": stack, "machine": f"{hardware()}; {libraries}"}
+for name in sys.argv[1:] or list(SECTIONS)[:-1]:
+    if name != "page":
+        results[name] = SECTIONS[name]()
+        print(name, results[name], flush=True)
+        path.write_text(json.dumps(results, indent=1) + "\n")
+page.write()

@@ -1,0 +1,204 @@
+"""Write docs/benchmarks.md from the latest figures of each stack."""
+
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fode_jax._style import grid, line_style, tidy
+
+from .common import ROOT
+
+RESULTS = Path(__file__).parent / "results"
+DOCS = ROOT / "docs"
+
+_METHOD = """# Benchmarks
+
+`make bench` writes this page; `PYTHON=python3.13 make bench` fills in that stack's column, and
+`make bench ARGS="gradient batch"` repeats only some sections. **No GPU run has been measured.** To
+measure one, install the `cuda` extra and run `JAX_PLATFORMS=cuda make bench ARGS="gradient batch"`.
+
+The problem is Lotka-Volterra with q = 0.9, rates 0.55, 0.028, 0.8 and 0.024, y0 = (33, 6) and
+t = 0, 1, ..., 20, in float64. Each solver gets its loosest tolerance, or about its fewest steps,
+with a largest relative error of at most 1e-6. Times are medians after compilation, taken in turns
+in one process with XLA's default flags; pycaputo and FDEint are timed once. The gradient is by q, the rates and y0. The ordinary
+peers solve the same model at q = 1, with no memory. The cores are shared, so expect ratios to move
+by a fifth from run to run.
+"""
+
+
+def _time(seconds: float) -> str:
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
+
+
+def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    lines = [list(header), ["---"] * len(list(header)), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def _against_ordinary(found: dict) -> tuple[float, str]:
+    seconds = found["seconds"]
+    detail = ", ".join(f"{name} {_time(x)}" for name, x in seconds.items())
+    return seconds["ours"] / min(seconds["odeint"], seconds["diffrax"]), detail
+
+
+def _speed_up(found: dict) -> tuple[float, str]:
+    peer = f"{found.get('method', 'PECE')}, {found['steps']} steps, {_time(found['seconds'])}"
+    return found["seconds"] / found["ours"], f"ours {_time(found['ours'])}; {peer}"
+
+
+def _ratio(times: dict, ours: str, other: str) -> tuple[float, str]:
+    return times[ours] / times[other], f"{_time(times[ours])} against {_time(times[other])}"
+
+
+def _draws_a_second(found: dict) -> tuple[float, str]:
+    ours, peer = (found["ess"][name] / found["seconds"][name] for name in ("cold", "peer"))
+    return ours / peer, f"{ours:.0f} against {peer:.0f}"
+
+
+def _growth(found: dict, larger: str, smaller: str) -> tuple[float, str]:
+    return _ratio({key: entry["seconds"] for key, entry in found.items()}, larger, smaller)
+
+
+# Work, section, how to read it, and the target: at most this if positive, at least if negative.
+_TARGETS: list[tuple[str, str, Callable[[dict], tuple[float, str]], float]] = [
+    (
+        "Value and gradient on a frozen mesh: time over the faster ordinary solver's",
+        "gradient",
+        _against_ordinary,
+        1.5,
+    ),
+    ("The same: speed-up over FDEint", "fdeint", _speed_up, -2000),
+    (
+        "One solve with step control: speed-up over pycaputo's fastest method",
+        "pycaputo",
+        _speed_up,
+        -20_000,
+    ),
+    (
+        "16,384 runs, q from 0.6 to 1: time over the faster ordinary solver's under `vmap`",
+        "batch",
+        _against_ordinary,
+        0.5,
+    ),
+    ("Ten times the horizon: time", "horizon", lambda x: _growth(x, "2000", "200"), 13),
+    (
+        "`fode fit`, cold: time over `benchmarks/plain_numpyro.py`",
+        "fit",
+        lambda x: _ratio(x["seconds"], "cold", "peer"),
+        1.5,
+    ),
+    ("The same: smallest ESS a second, over the script's", "fit", _draws_a_second, -1),
+    (
+        "`fode fit` again, cached: time over the cold run's",
+        "fit",
+        lambda x: _ratio(x["seconds"], "cached", "cold"),
+        0.6,
+    ),
+    (
+        "`fode sweep` of 1,000,000 members: time over that of 100,000",
+        "sweep",
+        lambda x: _growth(x, "1000000", "100000"),
+        11,
+    ),
+    ("The same: peak memory in GB", "sweep", lambda x: (x["1000000"]["megabytes"] / 1024, ""), 2),
+]
+
+
+def _cell(found: dict | None, read: Callable[[dict], tuple[float, str]], target: float) -> str:
+    if not found:
+        return "not run"
+    value, detail = read(found)
+    met = value <= target if target > 0 else value >= -target
+    text = f"{float(f'{value:.3g}'):,.0f}" if value > 100 else f"{value:.2f}"
+    return f"**{text}**{'' if met else ', missed'}" + (f" ({detail})" if detail else "")
+
+
+def _draw_work_precision(curves: dict) -> None:
+    figure, (axes,) = grid(1, len(curves), height=2.8)
+    for ax, (name, methods) in zip(axes, curves.items(), strict=True):
+        for i, (label, points) in enumerate(methods.items()):
+            tidy(ax).loglog(*np.transpose(points), marker="os^"[i], label=label, **line_style(i))
+        ax.set(title=name, xlabel="largest relative error", ylabel="seconds")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    figure.savefig(DOCS / "figures" / "work_precision.png", dpi=110)
+
+
+def write() -> None:
+    stacks = [json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json"))]
+    parts = [
+        _METHOD,
+        "".join(f"- {s['stack']}: {s['machine']}\n" for s in stacks),
+        "## Against the targets\n",
+    ]
+    rows = [
+        [
+            work,
+            f"≤ {target}" if target > 0 else f"≥ {-target:,}",
+            *(_cell(s.get(key), read, target) for s in stacks),
+        ]
+        for work, key, read, target in _TARGETS
+    ]
+    parts.append(_table(["Work", "Target", *(s["stack"] for s in stacks)], rows))
+    parts.append(
+        "The script fits only the ordinary model, is told where the mode is, and writes nothing.\n"
+        "`fode fit` also searches for the mode, checks the solver and draws the report, and most of\n"
+        "a cold run is compilation.\n"
+    )
+
+    def first(section: str) -> tuple[str, Any]:
+        return next(((s["stack"], s[section]) for s in stacks if s.get(section)), ("", None))
+
+    stack, curves = first("work_precision")
+    if curves:
+        _draw_work_precision(curves)
+        parts.append(
+            f"## Work and precision\n\nOn {stack}. Smooth is the problem above; long is the same at q = 0.99 to t = 400;\n"
+            "stiff is linear, with rates 1 and 10,000, at q = 0.7, where PECE diverges.\n\n"
+            "![Seconds against error](figures/work_precision.png)\n"
+        )
+    stack, found = first("horizon")
+    if found:
+        parts.append(
+            f"## Horizon\n\nOn {stack}, at q = 0.999 and rtol 1e-6. The history is one number for each mode and state.\n"
+            "Memory is the scratch space that XLA allots to a gradient on the frozen mesh.\n"
+        )
+        rows = [
+            [t, x["steps"], x["modes"], _time(x["seconds"]), f"{x['gradient_megabytes']:.2f}"]
+            for t, x in found.items()
+        ]
+        parts.append(
+            _table(["Horizon", "Steps", "Modes of the mesh", "Solve", "Gradient's peak MB"], rows)
+        )
+    stack, found = first("states")
+    if found:
+        parts.append(
+            f"## States\n\nOn {stack}: a ring of competing species at q = 0.8 and rtol 1e-6.\n"
+        )
+        rows = [
+            [n, _time(x["solve"]), _time(x["gradient"]), f"{x['gradient_megabytes']:.2f}"]
+            for n, x in found.items()
+        ]
+        parts.append(
+            _table(
+                ["States", "Solve with step control", "Gradient, frozen", "Gradient's peak MB"],
+                rows,
+            )
+        )
+    stack, found = first("calibration")
+    if found:
+        parts.append(
+            f"## Calibration\n\n`make bench ARGS=calibration`, on {stack}, runs the studies in `benchmarks/calibration/`\n"
+            "with two chains of 150 + 150 draws a replication.\n"
+        )
+        for name, run in found.items():
+            parts.append(
+                f"### {name}\n\n{' '.join(run['verdicts'])} The least of {run['tests']} p-values is {run['least_p']:.2g}.\n\n"
+                f"![Ranks for {name}](figures/calibration_{name}.png)\n"
+            )
+    (DOCS / "benchmarks.md").write_text("\n".join(parts), encoding="utf-8")

@@ -1,0 +1,65 @@
+"""How time and memory grow with the horizon and with the number of states."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fode_jax as fj
+from fode_jax._solvers.memory import Resolution
+
+from .common import INPUTS, YEARS, ours, race
+
+
+def _scratch_megabytes(function: Any, example: Any) -> float:
+    return jax.jit(function).lower(example).compile().memory_analysis().temp_size_in_bytes / 2**20
+
+
+def horizon() -> dict[str, Any]:
+    """At q = 0.999 the cycles last, so that every stretch of time is as hard as the first."""
+    x, found, calls = jax.device_put(np.r_[0.999, INPUTS[1:]]), {}, {}
+    for length in (20, 200, 2000):
+        run = functools.partial(ours, ts=YEARS * length / 20)
+        mesh = run(x).mesh
+        calls[str(length)] = functools.partial(jax.jit(lambda x, run=run: run(x).ys), x)
+        found[str(length)] = {
+            "steps": int(mesh.n_steps),
+            "modes": len(Resolution(mesh.stages, mesh.rtol, mesh.smallest_step).modes.rates),
+            "gradient_megabytes": _scratch_megabytes(
+                jax.grad(lambda x, run=run, mesh=mesh: run(x, mesh=mesh).ys.sum()), x
+            ),
+        }
+    return {length: found[length] | {"seconds": seconds} for length, seconds in race(calls).items()}
+
+
+def _ring(t: Any, y: Any, growth: Any) -> Any:
+    """Species that compete with their neighbours."""
+    return growth * y * (1 - y - 0.6 * jnp.roll(y, 1) - 0.2 * jnp.roll(y, -1))
+
+
+def states() -> dict[str, Any]:
+    found = {}
+    for count in (3, 10, 30, 100):
+        growth = jnp.linspace(0.5, 1.5, count)
+
+        def run(growth: Any, mesh: Any = None) -> fj.Solution:
+            return fj.solve(
+                _ring,
+                fj.Caputo(0.8),
+                jnp.full_like(growth, 0.1),
+                YEARS,
+                growth,
+                mesh=mesh,
+                throw=False,
+            )
+
+        mesh = run(growth).mesh
+        gradient = jax.grad(lambda growth, mesh=mesh: run(growth, mesh).ys.sum())
+        calls = {"solve": jax.jit(lambda growth: run(growth).ys), "gradient": jax.jit(gradient)}
+        found[str(count)] = race(
+            {name: functools.partial(call, growth) for name, call in calls.items()}, 0.5
+        )
+        found[str(count)]["gradient_megabytes"] = _scratch_megabytes(gradient, growth)
+    return found
