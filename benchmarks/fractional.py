@@ -19,7 +19,7 @@ from pycaputo.stepping import evolve
 import fode_jax as fj
 
 from .common import INPUTS, TARGET_ERROR, YEARS, error, exact, ours, race, rates
-from .ordinary import our_gradient, our_tolerance
+from .ordinary import frozen, our_tolerance, with_gradient
 
 
 class Problem(NamedTuple):
@@ -136,7 +136,7 @@ def fdeint() -> dict[str, Any] | None:
     found = _to_target(run, exact(0.9), 1000)
     return found | {
         "seconds": run(int(found["steps"]), True)[0],
-        "ours": race({"": our_gradient()})[""],
+        "ours": race({"": with_gradient(frozen())})[""],
     }
 
 

@@ -12,9 +12,10 @@ import fode_jax as fj
 
 from .common import INPUTS, YEARS, error, exact, loosest, ours, race, rates
 
-OUR_TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7)
-_PEER_TOLERANCES = (3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8)
+OUR_TOLERANCES = (1e-5, 5e-6, 2e-6, 1e-6)
+_PEER_TOLERANCES = (1e-6, 5e-7, 2e-7, 1e-7, 5e-8, 2e-8)
 BATCH = 16_384
+_LOOPED = 100
 
 
 def by_odeint(x: Any, tol: float) -> Any:
@@ -50,18 +51,29 @@ def with_gradient(solver: Any) -> Any:
     return functools.partial(compiled, jax.device_put(INPUTS))
 
 
-@functools.cache
-def our_gradient() -> Any:
+def frozen() -> Any:
     mesh = ours(INPUTS, rtol=our_tolerance()[0]).mesh
-    return with_gradient(lambda x: ours(x, mesh=mesh).ys)
+    return lambda x: ours(x, mesh=mesh).ys
+
+
+def in_a_loop(solver: Any) -> Any:
+    """Many gradients in one compiled call, as a sampler takes them."""
+    nudged = jax.device_put(INPUTS * (1 - 1e-6 * np.arange(_LOOPED))[:, None])
+    return functools.partial(
+        jax.jit(lambda xs: jax.lax.map(jax.value_and_grad(lambda x: solver(x).sum()), xs)), nudged
+    )
 
 
 def gradient() -> dict[str, Any]:
-    calls = {name: with_gradient(solver) for name, (solver, _) in peers().items()}
-    errors = {name: reached for name, (_, reached) in peers().items()}
+    solvers = {"ours": frozen()} | {name: solver for name, (solver, _) in peers().items()}
+    errors = {"ours": our_tolerance()[1]} | {
+        name: reached for name, (_, reached) in peers().items()
+    }
+    looped = race({name: in_a_loop(solver) for name, solver in solvers.items()})
     return {
-        "seconds": race({"ours": our_gradient(), **calls}),
-        "errors": {"ours": our_tolerance()[1], **errors},
+        "seconds": race({name: with_gradient(solver) for name, solver in solvers.items()}),
+        "looped": {"seconds": {name: seconds / _LOOPED for name, seconds in looped.items()}},
+        "errors": errors,
     }
 
 
@@ -77,7 +89,7 @@ def batch() -> dict[str, Any]:
             model, fj.Caputo(orders), YEARS, params, inputs[:, 5:], rtol=tol
         ).ys
 
-    tol, _ = loosest(OUR_TOLERANCES[1:], lambda tol: run(tol)[checked], reference)
+    tol, _ = loosest((3e-5, *OUR_TOLERANCES), lambda tol: run(tol)[checked], reference)
     calls = {
         n: functools.partial(jax.jit(jax.vmap(solver)), jax.device_put(inputs))
         for n, (solver, _) in peers().items()

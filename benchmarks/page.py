@@ -23,7 +23,8 @@ measure one, install the `cuda` extra and run `JAX_PLATFORMS=cuda make bench ARG
 The problem is Lotka-Volterra with q = 0.9, rates 0.55, 0.028, 0.8 and 0.024, y0 = (33, 6) and
 t = 0, 1, ..., 20, in float64. Each solver gets its loosest tolerance, or about its fewest steps,
 with a largest relative error of at most 1e-6. Times are medians after compilation, taken in turns
-in one process with XLA's default flags; pycaputo and FDEint are timed once. The gradient is by q, the rates and y0. The ordinary
+in one process with XLA's default flags; pycaputo and FDEint are timed once.
+The gradient is by q, the rates and y0. The ordinary
 peers solve the same model at q = 1, with no memory. The cores are shared, so expect ratios to move
 by a fifth from run to run.
 """
@@ -66,7 +67,14 @@ def _growth(found: dict, larger: str, smaller: str) -> tuple[float, str]:
 # Work, section, how to read it, and the target: at most this if positive, at least if negative.
 _TARGETS: list[tuple[str, str, Callable[[dict], tuple[float, str]], float]] = [
     (
-        "Value and gradient on a frozen mesh: time over the faster ordinary solver's",
+        "Value and gradient on a frozen mesh, in a compiled loop as in a sampler: time "
+        "over the faster ordinary solver's",
+        "gradient",
+        lambda x: _against_ordinary(x["looped"]),
+        1.5,
+    ),
+    (
+        "The same, one call from Python at a time",
         "gradient",
         _against_ordinary,
         1.5,
@@ -147,7 +155,8 @@ def write() -> None:
     parts.append(_table(["Work", "Target", *(s["stack"] for s in stacks)], rows))
     parts.append(
         "The script fits only the ordinary model, is told where the mode is, and writes nothing.\n"
-        "`fode fit` also searches for the mode, checks the solver and draws the report, and most of\n"
+        "`fode fit` also searches for the mode, checks the solver and draws the report, "
+        "and most of\n"
         "a cold run is compilation.\n"
     )
 
@@ -158,14 +167,16 @@ def write() -> None:
     if curves:
         _draw_work_precision(curves)
         parts.append(
-            f"## Work and precision\n\nOn {stack}. Smooth is the problem above; long is the same at q = 0.99 to t = 400;\n"
+            f"## Work and precision\n\nOn {stack}. Smooth is the problem above; long is "
+            "the same at q = 0.99 to t = 400;\n"
             "stiff is linear, with rates 1 and 10,000, at q = 0.7, where PECE diverges.\n\n"
             "![Seconds against error](figures/work_precision.png)\n"
         )
     stack, found = first("horizon")
     if found:
         parts.append(
-            f"## Horizon\n\nOn {stack}, at q = 0.999 and rtol 1e-6. The history is one number for each mode and state.\n"
+            f"## Horizon\n\nOn {stack}, at q = 0.999 and rtol 1e-6. The history is one "
+            "number for each mode and state.\n"
             "Memory is the scratch space that XLA allots to a gradient on the frozen mesh.\n"
         )
         rows = [
@@ -193,12 +204,14 @@ def write() -> None:
     stack, found = first("calibration")
     if found:
         parts.append(
-            f"## Calibration\n\n`make bench ARGS=calibration`, on {stack}, runs the studies in `benchmarks/calibration/`\n"
+            f"## Calibration\n\n`make bench ARGS=calibration`, on {stack}, runs the "
+            "studies in `benchmarks/calibration/`\n"
             "with two chains of 150 + 150 draws a replication.\n"
         )
         for name, run in found.items():
             parts.append(
-                f"### {name}\n\n{' '.join(run['verdicts'])} The least of {run['tests']} p-values is {run['least_p']:.2g}.\n\n"
+                f"### {name}\n\n{' '.join(run['verdicts'])} The least of {run['tests']} "
+                f"p-values is {run['least_p']:.2g}.\n\n"
                 f"![Ranks for {name}](figures/calibration_{name}.png)\n"
             )
     (DOCS / "benchmarks.md").write_text("\n".join(parts), encoding="utf-8")

@@ -228,6 +228,14 @@ class _Runner:
             plain and isinstance(job.options["method"], Collocation) and self._size >= _SHARE_FROM
         )
 
+    def _pilots(self) -> np.ndarray:
+        """The members with the extremes of each input, which are often the hardest, and others."""
+        inputs = [x.reshape(self._size, -1) for x in jax.tree.leaves(self._members)]
+        extremes = [pick(x, axis=0) for x in inputs for pick in (np.argmax, np.argmin)]
+        others = np.random.default_rng(0).choice(self._size, _PILOTS, replace=False)
+        hardest = list(dict.fromkeys(np.concatenate(extremes)))[: _PILOTS // 2]
+        return np.array(list(dict.fromkeys([*hardest, *others]))[:_PILOTS])
+
     def _precision(self, edges: np.ndarray) -> Any:
         """float32 where neither the tolerance, the times nor the range of the values forbids it."""
         job, ambient = self._job, self._members.y0.dtype
@@ -248,7 +256,7 @@ class _Runner:
     def _solve_together(self, pilots: list[np.ndarray]) -> np.ndarray:
         """Solve all members on the pilots' mesh. Returns those that it does not suit."""
         job = self._job
-        edges = merge_edges([[row] for row in pilots], share=0.95)
+        edges = merge_edges([[row] for row in pilots], share=1)
         dtype, count = self._precision(edges), len(edges) - 1
         edges = edges.astype(dtype)
         # Rounded sizes let another batch reuse the compiled kernel.
@@ -276,7 +284,7 @@ class _Runner:
     def run(self) -> tuple[Any, np.ndarray]:
         rows = np.arange(self._size)
         if self._can_share():
-            pilots = self._solve_each(np.random.default_rng(0).choice(rows, _PILOTS, replace=False))
+            pilots = self._solve_each(self._pilots())
             rows = self._solve_together(pilots) if pilots else rows
         self._solve_each(rows)
         return self._results, self._status

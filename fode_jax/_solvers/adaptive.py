@@ -1,6 +1,7 @@
 """Choose the steps. A probe, the tangent in one mixed direction, is controlled along with the
 solution: otherwise a start at an equilibrium would get steps far too long for its gradient."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,6 +26,7 @@ from .step import (
     place_step,
     step_error,
     take_step,
+    write_outputs,
 )
 
 _RUNNING = -1
@@ -171,14 +173,10 @@ def choose_steps(
         # An output inside the very first step could not be interpolated.
         accepted = (error <= 1) & ~((n == 0) & (end > next_output))
 
-        def write(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            ys, i = carry
-            fraction = (row(outputs, i) - start) / h
-            y = interpolate(equation, solution.state, stages.states, fresh, fraction)
-            return with_row(ys, i, y), i + 1
-
-        reached = count_up_to(outputs, jnp.where(accepted, end, start), written)
-        ys, _ = lax.while_loop(lambda carry: carry[1] < reached, write, (outcome.ys, written))
+        read = functools.partial(interpolate, equation, solution.state, stages.states, fresh)
+        ys, reached = write_outputs(
+            outcome.ys, outputs, written, place, jnp.where(accepted, end, start), read
+        )
 
         # Rescale the probe, which is linear, before it overflows beside an unstable state.
         shrink = jnp.where(accepted & (jnp.max(probe.largest / probe0) > 1e8), 1e-8, 1).astype(

@@ -4,14 +4,25 @@ The state has shape [state, member]. There is no Newton iteration and no step co
 that the mesh does not hold to the tolerance is reported, for its caller to solve alone.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .equation import Equation
-from .memory import ExponentialMemory, row, with_row
+from .memory import ExponentialMemory, row
+from .radau import fold
 from .replay import Grid
 from .stages import Stages, apply_local
-from .step import begin_track, count_up_to, extend_track, interpolate, known_states, step_error
+from .step import (
+    begin_track,
+    count_up_to,
+    extend_track,
+    interpolate,
+    known_states,
+    step_error,
+    write_outputs,
+)
 
 _ITERATION_SHARE = 0.02
 _MOST_ROUNDS = 20
@@ -23,7 +34,7 @@ def sweep_block(equation: Equation, grid: Grid, members: int) -> tuple[Array, Ar
     rtol, y0 = grid.resolution.rtol, equation.y0
 
     def worst(ratios: Array) -> Array:
-        return jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios).reshape(-1, members), axis=0)
+        return fold(jnp.maximum, jnp.where(jnp.isnan(ratios), jnp.inf, ratios).reshape(-1, members))
 
     def advance(n: Array, carry: tuple) -> tuple:
         track, ys, written, watched, error = carry
@@ -47,7 +58,7 @@ def sweep_block(equation: Equation, grid: Grid, members: int) -> tuple[Array, Ar
             moving = jnp.any((change > 1) & (change < last / 4))
             return (count == 0) | (moving & (count < _MOST_ROUNDS))
 
-        guess = known + jnp.sum(step.local, axis=1) * track.rate[None]
+        guess = known + fold(jnp.add, step.local) * track.rate[None]
         unknown = jnp.full(members, jnp.inf, y0.dtype)
         states, rates, change, _, _ = lax.while_loop(
             contracting, iterate, (guess, known, unknown, unknown, 0)
@@ -57,14 +68,8 @@ def sweep_block(equation: Equation, grid: Grid, members: int) -> tuple[Array, Ar
         own = step_error(memory.order, step, place, track, stages, watched, rtol, grid.atol)
         error = jnp.maximum(error, jnp.where(stages.converged, worst(own), jnp.inf))
 
-        def write(i: Array, ys: Array) -> Array:
-            fraction = (row(grid.outputs, i) - place.start) / place.h
-            return with_row(
-                ys, i, interpolate(equation, track.state, states, place.fresh, fraction)
-            )
-
-        reached = count_up_to(grid.outputs, row(grid.edges, n + 1), written)
-        ys = lax.fori_loop(written, reached, write, ys)
+        read = functools.partial(interpolate, equation, track.state, states, place.fresh)
+        ys, reached = write_outputs(ys, grid.outputs, written, place, row(grid.edges, n + 1), read)
         return extend_track(memory, step, track, stages), ys, reached, watched, error
 
     zero, none = jnp.zeros((), y0.dtype), jnp.zeros((), jnp.int32)

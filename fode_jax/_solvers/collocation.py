@@ -15,6 +15,7 @@ from .adaptive import Outcome, choose_steps
 from .equation import Equation
 from .exponentials import Tables
 from .fusion import fused
+from .jacobian import Linearised, as_vector, is_small, sweep_with_jacobian
 from .kernel_memory import replay_with_kernel
 from .memory import Resolution
 from .replay import Grid, replay
@@ -80,8 +81,7 @@ def frozen_resolution(mesh: Mesh, rtol: float, dtype: Any) -> Resolution:
     return dataclasses.replace(resolution, tables=tables)
 
 
-def frozen_steps(equation: Equation, grid: Grid, outputs: Array) -> Outcome:
-    """The solution at `outputs` from the steps of `grid`; differentiable."""
+def _replayed(equation: Equation, outputs: Array, grid: Grid) -> Outcome:
     sweep = (replay if equation.kernel is None else replay_with_kernel)(equation, grid)
     edges, y0 = grid.edges, equation.y0
     search = "compare_all" if edges.size * outputs.size <= 8192 else "scan"
@@ -99,9 +99,68 @@ def frozen_steps(equation: Equation, grid: Grid, outputs: Array) -> Outcome:
     steps = jnp.minimum(steps, jnp.maximum(sweep.n_good - 1, 0))
     ys = jnp.where(at_start[:, None], y0[None], jax.vmap(read)(steps, outputs))
     ys *= jnp.where(reached, 1, jnp.nan).astype(ys.dtype)[:, None]
-    cut_short = (sweep.code == 0) & ~reached[-1]
-    code = jnp.where(cut_short, Status.MESH_TOO_COARSE.value, sweep.code)
-    return Outcome(ys, edges, grid.n_steps, code, lax.stop_gradient(sweep.error))
+    return _outcome(grid, ys, sweep.code, sweep.error)
+
+
+def _outcome(grid: Grid, ys: Array, code: Array, error: Array) -> Outcome:
+    # The mesh of a solve that failed stops short.
+    cut_short = (code == 0) & (grid.edges[grid.n_steps] < grid.outputs[-1])
+    code = jnp.where(cut_short, Status.MESH_TOO_COARSE.value, code)
+    return Outcome(ys, grid.edges, grid.n_steps, code, lax.stop_gradient(error))
+
+
+@eqx.filter_custom_jvp
+def _linearised(
+    equation: Equation, outputs: Array, grid: Grid, *, wanted: tuple[bool, ...]
+) -> Linearised:
+    return fused(sweep_with_jacobian, equation, grid, wanted)
+
+
+@_linearised.def_jvp
+def _second_derivatives(primals: tuple, tangents: tuple, *, wanted: tuple[bool, ...]) -> tuple:
+    grid = primals[2]
+
+    def by_replay(equation: Equation, outputs: Array) -> Linearised:
+        vector, with_inputs = as_vector(equation, wanted)
+
+        def states(x: Array) -> tuple[Array, Outcome]:
+            found = _replayed(with_inputs(x[1:]), outputs + x[0], grid)
+            return found.ys, found
+
+        slopes, found = jax.jacfwd(states, has_aux=True)(jnp.pad(vector, (1, 0)))
+        return Linearised(
+            found.ys, slopes[..., 0], slopes[..., 1:].swapaxes(1, 2), found.code, found.error
+        )
+
+    return eqx.filter_jvp(by_replay, primals[:2], tangents[:2])
+
+
+@eqx.filter_custom_jvp
+def frozen_steps(equation: Equation, outputs: Array, grid: Grid) -> Outcome:
+    """The solution at `outputs` from the steps of `grid`."""
+    return _replayed(equation, outputs, grid)
+
+
+def _frozen_rule(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+    equation, outputs, grid = primals
+    structure: Any = jax.tree.structure(equation)
+    changes = structure.flatten_up_to(tangents[0])
+    moved = [change.ravel().astype(outputs.dtype) for change in changes if change is not None]
+    if is_small(equation, grid.resolution.stages, sum(change.size for change in moved)):
+        found = _linearised(*primals, wanted=tuple(change is not None for change in changes))
+        d_ys = jnp.sum(found.by_input * jnp.concatenate(moved)[None, :, None], axis=1)
+        if tangents[1] is not None:
+            d_ys += found.by_output * tangents[1][:, None]
+        outcome = _outcome(grid, found.ys, found.code, found.error)
+    else:
+        outcome, change = eqx.filter_jvp(
+            lambda *x: _replayed(x[0], x[1], grid), primals[:2], tangents[:2]
+        )
+        d_ys = change.ys
+    return outcome, Outcome(d_ys, None, None, None, None)  # type: ignore[arg-type]
+
+
+frozen_steps.def_jvp(_frozen_rule)
 
 
 @eqx.filter_custom_jvp
@@ -119,7 +178,5 @@ def _controlled_steps_jvp(
     fixed = lax.stop_gradient(primals)
     chosen = fused(choose_steps, fixed[0], resolution, *fixed[1:], max_steps)
     grid = Grid(resolution, chosen.edges, chosen.n_steps, *fixed[1:])
-    ys, d_ys = eqx.filter_jvp(
-        lambda equation, outputs, _: frozen_steps(equation, grid, outputs).ys, primals, tangents
-    )
-    return chosen._replace(ys=ys), Outcome(d_ys, None, None, None, None)  # type: ignore[arg-type]
+    replayed, change = _frozen_rule((*primals[:2], grid), tangents)
+    return chosen._replace(ys=replayed.ys), change

@@ -85,7 +85,8 @@ class Modes:
         higher = -front / jnp.expm1(-spacing * (alpha + column(np.arange(1, len(self._slow)))))
         moments = jnp.concatenate([sinc * _over_one_minus_exp(spacing * alpha), higher])
         tail = moments * jnp.exp(-spacing * _EXPLICIT_SLOW * alpha)
-        slow = combine(self._onto_slow, jnp.concatenate([explicit, tail]))
+        slow = combine(self._onto_slow[:, :_EXPLICIT_SLOW], explicit)
+        slow += combine(self._onto_slow[:, _EXPLICIT_SLOW:], tail)
         return jnp.concatenate([slow, front * jnp.exp(alpha * column(self._log_fast))])
 
     def tables(self, stages: int, h: Any, xp: Any = jnp) -> Tables:

@@ -66,27 +66,36 @@ def fused(function: Callable[..., T], *arguments: Any) -> T:
     masking the finished ones costs more than it saves.
     """
     arrays, static = eqx.partition(arguments, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
+    paths, structure = jax.tree.flatten_with_path(arrays)
+    leaves = [leaf for _, leaf in paths]
+    # XLA aborts on a marked call with an unused argument, so the arguments go in as one vector.
+    # Tables are too large to copy, and always used.
+    is_table = [".tables." in jax.tree_util.keystr(path) for path, _ in paths]
+    small = jax.tree.leaves(eqx.filter(leaves, is_table, inverse=True))
+    kinds = [(leaf.shape, leaf.dtype) for leaf in small]
     dtype = jnp.result_type(*(kind for _, kind in kinds if jnp.issubdtype(kind, jnp.floating)))
-    packable = _packable(leaves, dtype)
+    packable = _packable(small, dtype)
 
     @jax.jit
     def loop(leaves: list[Array]) -> T:
         return function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
 
-    # XLA aborts on a marked call with an unused argument, so there is only one.
     @jax.jit
-    def packed_loop(packed: Array) -> T:
+    def packed_loop(packed: Array, tables: list[Array | None]) -> T:
         parts = jnp.split(packed, np.cumsum([math.prod(shape) for shape, _ in kinds])[:-1])
-        return loop([x.reshape(s).astype(kind) for x, (s, kind) in zip(parts, kinds, strict=True)])
+        rest = (
+            x.reshape(shape).astype(kind) for x, (shape, kind) in zip(parts, kinds, strict=True)
+        )
+        return loop([next(rest) if table is None else table for table in tables])
 
     @jax.custom_batching.custom_vmap
     def marked(leaves: list[Array]) -> T:
         if _TESTED_JAX and packable:
-            packed = jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
-            if _compiles_inline(packed_loop.trace(packed).jaxpr.jaxpr):
-                result = packed_loop(packed)
+            tables, rest = eqx.partition(leaves, is_table)
+            packed = jnp.concatenate([leaf.ravel().astype(dtype) for leaf in jax.tree.leaves(rest)])
+            if _compiles_inline(packed_loop.trace(packed, tables).jaxpr.jaxpr):
+                # The barrier keeps XLA from moving a constant inside, which leaves it unused too.
+                result = packed_loop(*jax.lax.optimization_barrier((packed, tables)))
                 return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
         return loop(leaves)
 

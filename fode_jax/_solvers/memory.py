@@ -1,6 +1,8 @@
 """How the past enters a step, for the integrals of every derivative but a user's kernel."""
 
+import copy
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -11,6 +13,7 @@ from jax import Array
 from .equation import Equation
 from .exponentials import LANES, Modes, Tables
 from .radau import fractional_integral, radau
+from .stages import apply_local
 
 
 class Step(NamedTuple):
@@ -86,6 +89,26 @@ class ExponentialMemory:
         if self._direct is not None:
             local = local + jnp.eye(stages, dtype=h.dtype)[:, :, None] * self._direct[None, None]
         return Step(local, tables)
+
+    def order_slope(self) -> Callable[[Step, Array, Any, Array], tuple[Array, Any]]:
+        """(step, h, its own history, rates) -> the integral's derivative by each order."""
+        stages, modes = self._resolution.stages, self._resolution.modes
+        slope = copy.copy(self)
+        _, (slope._integral, slope._weights) = jax.jvp(
+            lambda order: (fractional_integral(stages, order), modes.weights(order).T),
+            [self.order],
+            [jnp.ones_like(self.order)],
+        )
+
+        def advance(step: Step, h: Array, history: Any, rates: Array) -> tuple[Array, Any]:
+            local = jnp.exp(self.order * jnp.log(h))[None, None] * (
+                slope._integral + jnp.log(h) * self._integral
+            )
+            return slope.recall(step, history) + apply_local(local, rates), slope.record(
+                step, history, rates
+            )
+
+        return advance
 
     def _tables(self, n: Array, h: Array) -> Tables:
         stages, known = self._resolution.stages, self._resolution.tables

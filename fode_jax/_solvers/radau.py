@@ -9,6 +9,8 @@ import numpy as np
 from jax.scipy.special import gammaln
 from numpy.polynomial import legendre
 
+_MANY_STATES = 16
+
 
 class Radau(NamedTuple):
     nodes: np.ndarray
@@ -35,13 +37,23 @@ def radau(stages: int) -> Radau:
     )
 
 
+def fold(operation: Any, terms: jax.Array) -> jax.Array:
+    """Reduce the last axis but one with `jnp.add` or `jnp.maximum`.
+
+    For many states it is unrolled, which lets XLA put the states in SIMD lanes.
+    """
+    if terms.shape[-1] >= _MANY_STATES and terms.shape[-2] <= 24:
+        return functools.reduce(operation, [terms[..., k, :] for k in range(terms.shape[-2])])
+    return jnp.sum(terms, axis=-2) if operation is jnp.add else jnp.max(terms, axis=-2)
+
+
 def combine(weights: Any, values: jax.Array) -> jax.Array:
     """Sum over the last axis of `weights` and the rows of `values`, for every state.
 
     Written as a broadcast because XLA fuses that, whereas a small matmul becomes a library call.
     """
     weights = jnp.asarray(weights, values.dtype)[..., None]
-    return jnp.sum(weights * jax.lax.expand_dims(values, range(weights.ndim - 2)), axis=-2)
+    return fold(jnp.add, weights * jax.lax.expand_dims(values, range(weights.ndim - 2)))
 
 
 def lagrange_basis(points: np.ndarray, x: jax.Array) -> jax.Array:
@@ -69,6 +81,7 @@ def fractional_integral(stages: int, order: jax.Array) -> jax.Array:
     for k in range(2, stages):
         older = ((k - 1) ** 2 - p**2) / (k - 1) * polynomials[-2]
         polynomials.append(((2 * k - 1) * x * polynomials[-1] - older) / k)
-    of_legendre = jnp.stack([f * poly for f, poly in zip(factors, polynomials, strict=True)], 1)
+    terms = [factor * value for factor, value in zip(factors, polynomials, strict=True)]
     to_legendre = jnp.asarray(rule.to_legendre, order.dtype)
-    return jnp.sum(of_legendre[:, :, None, :] * to_legendre[None, :, :, None], axis=1)
+    parts = [term[:, None, :] * to_legendre[k][None, :, None] for k, term in enumerate(terms)]
+    return functools.reduce(jnp.add, parts)

@@ -13,11 +13,12 @@ from jax import Array, lax
 
 from .equation import Equation
 from .fusion import fused
-from .memory import ExponentialMemory, Resolution, row, with_row
+from .memory import ExponentialMemory, Memory, Resolution, Step, row, with_row
 from .solution import Status
-from .stages import apply_local, solve_linear_stages
+from .stages import Stages, apply_local, solve_linear_stages
 from .step import (
     Place,
+    Track,
     begin_track,
     count_up_to,
     extend_track,
@@ -60,6 +61,22 @@ class Sweep(NamedTuple):
     error: Array
 
 
+def frozen_step(
+    equation: Equation, grid: Grid, memory: Memory, n: Array, track: Track, passed: Array
+) -> tuple[Place, Step, Stages, Array, Array]:
+    """Step `n` and its error. `passed` counts the outputs up to the start of its segment."""
+    resolution, place = grid.resolution, grid.place(equation, n)
+    step = memory.step(grid.edges, n, place.h)
+    known = known_states(equation, memory, step, place, track.history)
+    stages = take_step(equation, resolution, step, place, known, track.rate, grid.atol)
+    passed = count_up_to(grid.outputs, place.segment_start, passed)
+    watched = row(grid.outputs, passed)
+    errors = step_error(
+        memory.order, step, place, track, stages, watched, resolution.rtol, grid.atol
+    )
+    return place, step, stages, jnp.max(errors), passed
+
+
 def _sweep(equation: Equation, grid: Grid) -> Sweep:
     resolution = grid.resolution
     memory = ExponentialMemory(equation, resolution)
@@ -67,17 +84,7 @@ def _sweep(equation: Equation, grid: Grid) -> Sweep:
     def advance(carry: tuple) -> tuple:
         sweep, track, passed = carry
         n = sweep.n_good
-        place = grid.place(equation, n)
-        step = memory.step(grid.edges, n, place.h)
-        known = known_states(equation, memory, step, place, track.history)
-        stages = take_step(equation, resolution, step, place, known, track.rate, grid.atol)
-        passed = count_up_to(grid.outputs, place.segment_start, passed)
-        watched = row(grid.outputs, passed)
-        error = jnp.max(
-            step_error(
-                memory.order, step, place, track, stages, watched, resolution.rtol, grid.atol
-            )
-        )
+        _, step, stages, error, passed = frozen_step(equation, grid, memory, n, track, passed)
         code = grid.verdict(stages.converged, error)
         sweep = Sweep(
             with_row(sweep.states, n, stages.states),

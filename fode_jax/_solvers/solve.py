@@ -1,5 +1,6 @@
 """The one entry point."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -180,8 +181,10 @@ def _frozen(
     edges = lax.stop_gradient(mesh.edges).astype(outputs.dtype)
     equation, on_mesh = equation.on_edges(edges)
     valid &= on_mesh
+    if equation.order is None:
+        resolution = dataclasses.replace(resolution, tables=None)
     grid = Grid(resolution, edges, mesh.n_steps, *lax.stop_gradient((outputs, atol)))
-    out = frozen_steps(equation, grid, outputs)
+    out = frozen_steps(equation, outputs, grid)
     return _finish(problem, valid, out.ys, out.code, out.error, mesh)
 
 

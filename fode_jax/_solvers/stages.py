@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .radau import fold
+
 # Up to this many unknowns, elimination inside the loop beats a call to LAPACK.
 _SMALL_SYSTEM = 60
 _FIXED_POINT_LIMIT = 30
@@ -23,7 +25,7 @@ class Stages(NamedTuple):
 
 def apply_local(local: Array, rates: Array) -> Array:
     """Apply each state's own matrix, local[node, node, state], to its rates."""
-    return jnp.sum(local * rates[None], axis=1)
+    return fold(jnp.add, local * rates[None])
 
 
 def diagonal(matrix: Array) -> Array:
@@ -53,9 +55,9 @@ def eliminate(matrix: Array, vector: Array) -> tuple[Array, Array]:
         cleared = jnp.where(own, row, rows - lax.dynamic_index_in_dim(rows, k, 1) * row)
         return cleared, sign * jnp.sign(pivot[0, 0])
 
-    rows = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    rows = jnp.concatenate([matrix, vector.reshape(size, -1)], axis=1)
     rows, sign = lax.fori_loop(0, size, clear_column, (rows, jnp.ones((), rows.dtype)))
-    return rows[:, -1], sign
+    return rows[:, size:].reshape(vector.shape), sign
 
 
 def newton_matrix(jacobians: Array, local: Array) -> Array:

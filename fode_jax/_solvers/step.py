@@ -1,14 +1,17 @@
 """One collocation step and the estimate of its error."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .equation import Equation
-from .memory import Memory, Resolution, Step, row
-from .radau import combine, lagrange_basis, radau
+from .memory import Memory, Resolution, Step, row, with_row
+from .radau import combine, fold, lagrange_basis, radau
 from .stages import Stages, jump, solve_stages
 
 # However little a step matters to the outputs, it must follow the solution this closely.
@@ -112,9 +115,11 @@ def step_error(
         weights = to_legendre[degree]
         return jnp.abs(float(weights[0]) * start + combine(weights[1:], values))
 
-    response = jnp.abs(jnp.sum(step.local[-1], axis=0))
+    response = jnp.abs(fold(jnp.add, step.local[-1]))
     of_rates = (
-        response * count ** -jnp.minimum(order, 1) * coefficient(-1, track.rate, stages.rates)
+        response
+        * jnp.exp(-math.log(count) * jnp.minimum(order, 1))
+        * coefficient(-1, track.rate, stages.rates)
     )
     last, previous = (coefficient(degree, track.state, stages.states) for degree in (-1, -2))
     # A stiff state damps the error of its rates, so its own coefficients cap the estimate. The
@@ -126,12 +131,12 @@ def step_error(
     # An error made early in a segment has faded, as the kernel does, by the next output.
     elapsed = place.start + place.h - place.segment_start
     nearness = elapsed / jnp.maximum(next_output - place.segment_start, elapsed)
-    fading = nearness ** jnp.maximum(1 - order, 0)
+    fading = jnp.exp(jnp.log(nearness) * jnp.maximum(1 - order, 0))
     error = jnp.where(
         place.fresh, singular * fading, smooth * jnp.maximum(fading, min(rtol / _LOOSEST_RTOL, 1))
     )
     precision = jnp.finfo(error.dtype)
-    size = jnp.maximum(jnp.max(jnp.abs(stages.states), axis=0), jnp.abs(track.state))
+    size = jnp.maximum(fold(jnp.maximum, jnp.abs(stages.states)), jnp.abs(track.state))
     rounding = 8 * precision.eps * track.largest + precision.tiny
     ratio = error / (atol + rtol * size + rounding)
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
@@ -152,3 +157,21 @@ def count_up_to(points: Array, value: Array, known: Array) -> Array:
     """How many sorted `points` are at most `value`, given that the first `known` are."""
     size = points.shape[0]
     return lax.while_loop(lambda i: (i < size) & (row(points, i) <= value), lambda i: i + 1, known)
+
+
+def write_outputs(
+    rows: Any,
+    outputs: Array,
+    written: Array,
+    place: Place,
+    end: Array,
+    read: Callable[[Array], Any],
+) -> tuple[Any, Array]:
+    """Fill in the rows of the outputs up to `end`, each read at its fraction of the step."""
+
+    def write(i: Array, rows: Any) -> Any:
+        values = read((row(outputs, i) - place.start) / place.h)
+        return jax.tree.map(lambda whole, value: with_row(whole, i, value), rows, values)
+
+    reached = count_up_to(outputs, end, written)
+    return lax.fori_loop(written, reached, write, rows), reached

@@ -118,7 +118,7 @@ class SamplerSection(_Section):
 
 class SolverSection(_Section):
     method: MethodName = "collocation"
-    rtol: Number = Field(default=1e-5, ge=1e-10, le=0.5)
+    rtol: Number = Field(default=1e-4, ge=1e-10, le=0.5)
     step: Number | None = Field(default=None, gt=0)
     max_steps: Count | None = Field(default=None, ge=8, le=1_000_000)
 

@@ -191,3 +191,38 @@ run(0.5, rtol=1e-8)
     assert float(value) == pytest.approx(exact_ml(-1, 0.5), rel=1e-4)
     assert float(slope) == pytest.approx(central_difference(lambda q: exact_ml(-1, q), 0.5), 1e-3)
     assert 'jax.config.update("jax_enable_x64", True)' in err
+
+
+@pytest.mark.parametrize("name", ["caputo", "caputo_fabrizio"])
+def test_gradients_of_a_system_too_large_to_carry_its_jacobian(name):
+    """Seven states take the adjoint path; the exact answer comes from the eigenvectors."""
+    ts, y0 = np.array([0, 0.5, 3.0]), np.linspace(1, 2, 7)
+    matrix = np.eye(7, k=1) - 2 * np.eye(7) + np.eye(7, k=-1)
+    values, vectors = np.linalg.eigh(-matrix)
+
+    def found(x):
+        def f(t, y, k):
+            return k * (jnp.r_[y[1:], 0.0] - 2 * y + jnp.r_[0.0, y[:-1]])
+
+        return fj.solve(f, DERIVATIVES[name](x[0]), x[2] * y0, ts, x[1], rtol=1e-8).ys[-1, 0]
+
+    def exact(x):
+        q, rates = x[0], x[1] * values
+        damped = 1 + (1 - q) * rates
+        modes = (
+            exact_ml(-rates * 3**q, q)
+            if name == "caputo"
+            else np.exp(-3 * q * rates / damped) / damped
+        )
+        return x[2] * (vectors @ (modes * (y0 @ vectors)))[0]
+
+    x = np.array([0.7, 50.0, 1.5])
+    expected = [central_difference(lambda s, e=e: exact(x + s * e), 0) for e in np.eye(3)]
+    np.testing.assert_allclose(jax.grad(found)(x), expected, rtol=1e-5)
+
+
+def test_constant_inputs_under_jit():
+    """XLA moves constants into a fused loop, and has aborted on the argument left unused."""
+    mesh = fj.solve(decay, fj.Caputo(0.5), 1.0, [0, 1.0], 1.0).mesh
+    run = jax.jit(lambda: fj.solve(decay, fj.Caputo(0.5), 1.0, [0, 1.0], 1.0, mesh=mesh).ys[-1])
+    assert run() == pytest.approx(exact_ml(-1, 0.5), rel=1e-6)
