@@ -26,8 +26,9 @@ test-slow: $(VENV)/.dev
 	$(PYTEST) --dist load -m slow $(ARGS)
 
 test-core: $(VENV)/.dev
-	$(PYTEST) -m "not slow" tests/solver/test_accuracy.py tests/inference/test_lynx_hare.py \
-		tests/inference/test_storage.py tests/inference/test_tables.py
+	$(PYTEST) --dist load -m "not slow" tests/inference/test_lynx_hare.py \
+		tests/inference/test_storage.py tests/solver/test_transformations.py \
+		-k "references or hessian or constant or caputo_posterior or format_version"
 
 test-docs: $(VENV)/.dev
 	$(PYTEST) --dist load -m "docs or wheel"

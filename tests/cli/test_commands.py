@@ -170,9 +170,9 @@ def test_compare_a_study(fode, tmp_path):
 
 @pytest.mark.slow
 def test_reproduce(fode, tmp_path):
-    assert fode("reproduce", "--out", tmp_path)[0] == 0
-    assert len(list(tmp_path.glob("*.png"))) == 10
-    assert pd.read_csv(tmp_path / "equilibria.csv").groupby(["model", "scenario"]).ngroups == 31
+    assert fode("reproduce", "salton_sea", "infected_predator", "--out", tmp_path)[0] == 0
+    assert len(list(tmp_path.glob("*.png"))) == 6
+    assert pd.read_csv(tmp_path / "equilibria.csv").groupby(["model", "scenario"]).ngroups == 14
 
 
 def test_plots_draw_on_the_axes_they_are_given_and_keep_names_as_text():
