@@ -28,6 +28,10 @@ def stability(
     """List the equilibria and their stability. Given a result folder, do so over its posterior."""
     reserve(out, "equilibria", force)
     if (Path(model) / "posterior.nc").is_file():
+        if any((scenario, param, order != "1", derivative, scaling, infected)):
+            raise ValueError(
+                "A result brings its own model and values. Give it only --json or --out."
+            )
         _of_posterior(Path(model), as_json, out, force)
         return
     run = Run(model, scenario, param, None, scaling)

@@ -97,7 +97,8 @@ def _study(
     if model is not None:
         from fode_inference._model_file import read_model
 
-        sections["model"] = dict(read_model(model).section)
+        named = read_model(model).section.model_dump(exclude_unset=True)
+        sections["model"] = {"name": None, "equations": None} | named
     if source.suffix.lower() == ".toml":
         study = Study.from_file(source)
     elif model is None:
@@ -112,7 +113,11 @@ def _study(
             "Each column can measure only one thing. For a sum, write --observe S+I=COLUMN."
         )
     sections["model"] = sections.get("model", {}) | opt.given(derivative=derivative)
-    return study.updated(**sections, observe={column: of for of, column in measured})
+    entries = {
+        column: dict(study.observe.get(column, {})) | {"of": of, "incidence": None}
+        for of, column in measured
+    }
+    return study.updated(**sections, observe=entries)
 
 
 def _print_result(result: Any, out: Path) -> None:
@@ -124,7 +129,7 @@ def _print_result(result: Any, out: Path) -> None:
         "",
     )
     show(result.summary())
-    say("", f"Observed {'; '.join(observed(result))}.")
+    say("", " ".join(result._setup.table.notes), f"Observed {'; '.join(observed(result))}.")
     if defaults := result._setup.defaulted:
         say("Default priors:", *(f"  {name} ~ {result.study.priors[name]}" for name in defaults))
     say("", f"The report is {out / 'report.html'}.")

@@ -31,7 +31,9 @@ Scaling = Annotated[
     str | None, Option(help="Raise none, the rates, or all parameters to the power q.")
 ]
 Until = Annotated[float, Option(help="The last time.")]
-Origin = Annotated[float, Option("--t0", help="The first time, where memory starts.")]
+Origin = Annotated[
+    float | None, Option("--t0", help="Where memory starts. Default: 0, or a posterior's origin.")
+]
 Points = Annotated[int, Option(min=2, max=10_000_000, help="The number of output times.")]
 Rtol = Annotated[float | None, Option(help="The solver's relative tolerance.")]
 Out = Annotated[Path | None, Option(help="A folder for the results.")]

@@ -29,7 +29,10 @@ class Run:
         self.scaling = scaling or file.section.scaling
         self.draws: Any = None
         self._fitted_order: str | None = None
+        self._origin = 0.0
         if posterior is not None:
+            if scaling is not None:
+                raise ValueError("A posterior brings its own scaling. Leave out --scaling.")
             self._adopt(posterior)
         complete = set(self.model.parameters) <= set(self.params)
         if (
@@ -70,6 +73,8 @@ class Run:
                 del self.params[parameter]
         if missing := set(operator.parameters) - set(self._kernel_values):
             raise ValueError(f"The kernel needs a value: --param {min(missing)}=VALUE.")
+        if self._fitted_order and order != "1":
+            raise ValueError("A posterior brings its own order. Leave out --order.")
         orders = [opt.number("--order", part) for part in (self._fitted_order or order).split(",")]
         if len(orders) not in (1, len(self.model.states)):
             raise ValueError(
@@ -86,7 +91,14 @@ class Run:
         result = fi.load(folder)
         if result.model.equations != self.model.equations:
             raise ValueError(f"{folder} is a fit of another model. Give its study.toml as MODEL.")
-        fixed, states = result._setup.fixed, self.model.states
+        if not result.converged:
+            complain("Warning: this fit has not converged.")
+        fixed, states, self._origin = result._setup.fixed, self.model.states, result._setup.origin
+        if fitted := {*self.params, *(f"{state}_0" for state in self.y0)} & set(result._setup.free):
+            raise ValueError(
+                f"{min(fitted)} comes from the posterior. To change it, use `fode "
+                "forecast --change`."
+            )
         self.params = {
             name: fixed[name] for name in self.model.parameters if name in fixed
         } | self.params
@@ -104,10 +116,16 @@ class Run:
         )
         self.draws = result.design()
 
+    def times(self, t0: float | None, until: float, points: int) -> Any:
+        import numpy as np
 
-def times(t0: float, until: float, points: int) -> Any:
-    import numpy as np
+        t0 = self._origin if t0 is None else t0
+        if not until > t0:
+            raise ValueError(f"--until {until:g} must be later than the first time, {t0:g}.")
+        return np.linspace(t0, until, points)
 
-    if not until > t0:
-        raise ValueError(f"--until {until:g} must be later than --t0 {t0:g}.")
-    return np.linspace(t0, until, points)
+    def require_order(self, derivative: str | None, varied: Any) -> None:
+        if self.derivative_name(derivative) == "ordinary" and "q" in varied:
+            raise ValueError(
+                "The ordinary derivative has no order to vary. Name another with --derivative."
+            )

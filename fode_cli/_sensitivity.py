@@ -8,7 +8,7 @@ from fode_jax._names import require_known
 
 from . import _options as opt
 from ._console import reserve, save, say, show
-from ._run import Run, times
+from ._run import Run
 
 _METHODS = ("local", "equilibria", "identifiability", "sobol", "morris", "derivative")
 
@@ -26,7 +26,7 @@ def sensitivity(
     order: opt.Order = "1",
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
-    t0: opt.Origin = 0.0,
+    t0: opt.Origin = None,
     until: opt.Until = 50.0,
     points: Annotated[
         int | None, Option(min=2, help="Output times: 201, or 21 observations for identifiability.")
@@ -60,16 +60,21 @@ def sensitivity(
     import fode_jax as fj
 
     operator = run.derivative(derivative, order)
-    ts = times(t0, until, points or (21 if method == "identifiability" else 201))
+    ts = run.times(t0, until, points or (21 if method == "identifiability" else 201))
+    run.require_order(derivative, opt.ranges(vary))
+    local = run.with_start
+    if run.derivative_name(derivative) == "ordinary":
+        rates = [name for name in run.model.parameters if name not in run.model._switch_parameters]
+        local["inputs"] = [*rates, *(f"{state}_0" for state in run.model.states)]
     if method == "local":
-        found = fj.sensitivity(run.model, operator, ts, **run.with_start)
+        found = fj.sensitivity(run.model, operator, ts, **local)
         tables, figures = _local(found, summary)
     elif method == "equilibria":
         tables, figures = _of_equilibria(run, operator)
     elif method == "identifiability":
         sds = opt.numbers("--observe", observe) or dict.fromkeys(run.model.states, 0.1)
         tables, figures = _design(
-            fj.identifiability(run.model, operator, ts, sds, noise=noise, **run.with_start)
+            fj.identifiability(run.model, operator, ts, sds, noise=noise, **local)
         )
     else:
         over = run.draws or opt.ranges(vary)

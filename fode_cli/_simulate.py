@@ -10,7 +10,7 @@ from fode_jax._output import csv_text
 
 from . import _options as opt
 from ._console import reserve, save, say, show
-from ._run import Run, times
+from ._run import Run
 
 _MOST_PANELS = 12
 
@@ -65,7 +65,7 @@ def simulate(
     ] = None,
     derivative: opt.Derivatives = None,
     scaling: opt.Scaling = None,
-    t0: opt.Origin = 0.0,
+    t0: opt.Origin = None,
     until: opt.Until = 50.0,
     points: opt.Points = 501,
     rtol: opt.Rtol = None,
@@ -93,7 +93,7 @@ def simulate(
     options = opt.given(rtol=rtol, method=None if step is None else SCHEMES[method](step))
     names = map(run.derivative_name, derivative or [None])  # type: ignore[list-item]
     cases = [(name, q) for name in names for q in (["1"] if name == "ordinary" else order or ["1"])]
-    derivatives, ts = {case: run.derivative(*case) for case in cases}, times(t0, until, points)
+    derivatives, ts = {case: run.derivative(*case) for case in cases}, run.times(t0, until, points)
     solutions = {
         case: run.model.simulate(d, ts, **run.with_start, **options)
         for case, d in derivatives.items()

@@ -8,7 +8,7 @@ from fode_jax._names import require_known
 
 from . import _options as opt
 from ._console import complain, say
-from ._run import Run, times
+from ._run import Run
 
 
 def sweep(
@@ -33,7 +33,7 @@ def sweep(
     order: opt.Order = "1",
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
-    t0: opt.Origin = 0.0,
+    t0: opt.Origin = None,
     until: opt.Until = 50.0,
     points: opt.Points = 51,
     rtol: opt.Rtol = None,
@@ -73,15 +73,12 @@ def sweep(
     else:
         members = getattr(fj.Design, design)(ranges, size or 1024, seed=seed or 0)
     operator = run.derivative(derivative, order)
-    if run.derivative_name(derivative) == "ordinary" and "q" in members.columns:
-        raise ValueError(
-            "The ordinary derivative has no order to vary. Name another with --derivative."
-        )
+    run.require_order(derivative, members.columns)
     try:
         found = fj.sweep(
             run.model,
             operator,
-            times(t0, until, points),
+            run.times(t0, until, points),
             members,
             out,
             trajectories=trajectories,

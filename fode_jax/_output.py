@@ -32,13 +32,28 @@ def write_frame(path: Path, frame: Any) -> None:
     )
 
 
+def _manifest(names: Sequence[str]) -> str:
+    return f".{Path(names[-1]).stem}-files"
+
+
+def _listed(folder: Path, names: Sequence[str]) -> list[str]:
+    """The files that an earlier run wrote in `folder`."""
+    if not (folder / _manifest(names)).is_file():
+        return []
+    listed = (folder / _manifest(names)).read_text(encoding="utf-8").splitlines()
+    return [name for name in listed if folder.resolve() in (folder / name).resolve().parents]
+
+
 def require_writable(folder: Path, names: Sequence[str], force: bool) -> None:
     """Fail now rather than after the work. The last of `names` marks an earlier result."""
     present = [name for name in names if os.path.lexists(folder / name)]
     interrupted = folder.is_dir() and any(folder.glob(".previous-*"))
-    if present and names[-1] not in present and not interrupted:
+    ours = {Path(name).parts[0] for name in _listed(folder, names)} or set(
+        names if names[-1] in present else ()
+    )
+    if (foreign := [name for name in present if name not in ours]) and not interrupted:
         raise FileExistsError(
-            f"{folder / present[0]} is not part of an earlier result, and would be replaced. "
+            f"{folder / foreign[0]} is not part of an earlier result, and would be replaced. "
             "Choose another folder."
         )
     if present and not force:
@@ -69,6 +84,10 @@ def staged(folder: Path, names: Sequence[str], force: bool) -> Iterator[Path]:
         stage.mkdir()
         yield stage
         require_writable(folder, names, force)
+        written = sorted(
+            path.relative_to(stage).as_posix() for path in stage.rglob("*") if path.is_file()
+        )
+        (stage / _manifest(names)).write_text("\n".join(written), encoding="utf-8")
         if not folder.exists():
             stage.rename(folder)
             return
@@ -83,6 +102,10 @@ def staged(folder: Path, names: Sequence[str], force: bool) -> Iterator[Path]:
                     file.replace(folder / name / file.name)
             elif (stage / name).exists():
                 (stage / name).rename(folder / name)
+        for stale in set(_listed(folder, names)) - set(written):
+            if (folder / stale).is_file():
+                (folder / stale).unlink()
+        (stage / _manifest(names)).replace(folder / _manifest(names))
         shutil.rmtree(previous)
 
 
@@ -98,23 +121,23 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def resumable(out: Path) -> Iterator[Path]:
-    """A locked folder in `out` for "chunk-*" files, which are removed once the work succeeds."""
+def resumable(out: Path, kind: str) -> Iterator[Path]:
+    """A locked folder in `out` for files "<kind>-*.npz", which go once the work succeeds."""
     created = not out.exists()
     folder = out / "checkpoint"
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / "lock", blocking=False)
+    lock = filelock.FileLock(folder / ".fode-lock", blocking=False)
     try:
         lock.acquire()
     except filelock.Timeout:
         raise FileExistsError(f"Another run is writing to {out}. Choose another folder.") from None
     try:
         yield folder
-        for file in folder.glob("chunk-*"):
+        for file in folder.glob(f"{kind}-{'[0-9a-f]' * 16}*.npz"):
             file.unlink()
     finally:
         lock.release()
-        (folder / "lock").unlink(missing_ok=True)
+        (folder / ".fode-lock").unlink(missing_ok=True)
         for empty in (folder, out)[: 1 + created]:
             with contextlib.suppress(OSError):
                 empty.rmdir()

@@ -15,7 +15,9 @@ _POSITIVE = frozenset(
 )
 
 
-def _gross(jaxpr: Any, inputs: Sequence[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+def _gross(
+    jaxpr: Any, inputs: Sequence[tuple[Any, Any]], keep_shares: bool
+) -> list[tuple[Any, Any]]:
     def plain(value: Any) -> tuple[Any, Any]:
         return value, jnp.abs(value) if jnp.issubdtype(
             jnp.result_type(value), jnp.floating
@@ -36,18 +38,24 @@ def _gross(jaxpr: Any, inputs: Sequence[tuple[Any, Any]]) -> list[tuple[Any, Any
             else known[atom]
         )
 
+    shares: list[Any] = []
     for step in jaxpr.jaxpr.eqns:
         name, pairs = step.primitive.name, [read(atom) for atom in step.invars]
         inner = step.params.get("jaxpr" if name in ("jit", "pjit") else "call_jaxpr")
         if inner is not None:
-            results = _gross(inner, pairs)
+            results = _gross(inner, pairs, keep_shares)
         else:
             values, sizes = ([pair[i] for pair in pairs] for i in (0, 1))
             outputs = jax.tree.leaves(step.primitive.bind(*values, **step.params))
-            if name in _POSITIVE:
+            first = step.invars[0] if name == "sub" and keep_shares else None
+            if isinstance(first, core.Literal) or any(first is share for share in shares):
+                gross, shares = [jnp.abs(outputs[0])], [*shares, step.outvars[0]]
+            elif name in _POSITIVE:
                 gross = jax.tree.leaves(step.primitive.bind(*sizes, **step.params))
             elif name in ("sub", "neg", "div"):
-                gross = [sizes[0] / jnp.abs(values[1]) if name == "div" else sum(sizes)]
+                gross = [
+                    sizes[0] / jnp.abs(values[1]) if name == "div" else sum(sizes[1:], sizes[0])
+                ]
             else:
                 gross = [plain(output)[1] for output in outputs]
             results = list(zip(outputs, gross, strict=True))
@@ -55,7 +63,14 @@ def _gross(jaxpr: Any, inputs: Sequence[tuple[Any, Any]]) -> list[tuple[Any, Any
     return [read(atom) for atom in jaxpr.jaxpr.outvars]
 
 
-def net_and_gross(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
-    """`function` takes floating-point pytrees and returns one array."""
+def net_and_gross(
+    function: Callable[..., Any], *arguments: Any, keep_shares: bool = False
+) -> tuple[Any, Any]:
+    """`function` takes floating-point pytrees and returns one array.
+
+    With `keep_shares`, a factor like 1 - p counts as one term.
+    """
     leaves = jax.tree.leaves(arguments)
-    return _gross(jax.make_jaxpr(function)(*arguments), [(x, jnp.abs(x)) for x in leaves])[0]
+    return _gross(
+        jax.make_jaxpr(function)(*arguments), [(x, jnp.abs(x)) for x in leaves], keep_shares
+    )[0]

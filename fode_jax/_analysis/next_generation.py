@@ -27,7 +27,9 @@ def _gains_and_losses(model: Model, y: Any, params: Mapping[str, Any]) -> tuple[
 
     def parts(factors: Any) -> Any:
         scaled = {name: params[name] * factor for name, factor in zip(params, factors, strict=True)}
-        net, gross = net_and_gross(jax.jacfwd(functools.partial(model.rhs, 0.0)), y, scaled)
+        net, gross = net_and_gross(
+            jax.jacfwd(functools.partial(model.rhs, 0.0)), y, scaled, keep_shares=True
+        )
         return jnp.stack([gross + net, gross - net]) / 2
 
     ones = jnp.ones(len(params))
@@ -44,8 +46,13 @@ def _new_infections(
     # The part of a gain that grows with a parameter of the source's exit is a transfer.
     shared = 1e-12 * exits[:, None] < np.diagonal(slopes[1]).T
     transfers = np.clip(np.sum(slopes[0] * shared[None], axis=-1), 0, gains)
-    transfers = np.where(np.isclose(gains, exits[None], rtol=1e-12, atol=0), gains, transfers)
+    # So is a gain that equals the whole exit, or the part of it that is a plain number.
+    for exit_part in (exits, exits - np.diagonal(slopes[1]).sum(axis=0)):
+        transfers = np.where(
+            np.isclose(gains, exit_part[None], rtol=1e-9, atol=0), gains, transfers
+        )
     np.fill_diagonal(transfers, 0)
+    # What multiplies on the way, as spores from a dead host do, is not a mere transfer.
     return gains - transfers * (transfers.sum(axis=0) <= exits * (1 + 1e-9))
 
 
@@ -99,6 +106,12 @@ def reproduction_number(at: Equilibrium, **options: Any) -> float:
         y: Another disease-free point, where `at` stands for a curve of them.
     """
     new, transitions = next_generation(at, **options)
+    crossing = transitions - np.diag(np.diag(transitions))
+    if np.any(crossing > 1e-9 * np.abs(transitions).max()):
+        raise ValueError(
+            "One infected state lowers another here, so the next-generation matrix does not apply. "
+            "Use the eigenvalues, or give another split with new_infections=."
+        )
     if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
         raise ValueError(
             "R0 is not defined here: without new infections the disease would not die out."

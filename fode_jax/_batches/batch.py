@@ -107,7 +107,10 @@ def _split(
     options: dict[str, Any],
 ) -> tuple[Job, Members]:
     dtype = jax.dtypes.canonicalize_dtype(float)
+    by_state = isinstance(getattr(derivative, "q", None), Mapping)
     derivative = model._ordered(derivative)
+    if by_state:
+        derivative = derivative.with_order(derivative.q.reshape(-1, len(model.states)))
     values, count = model._params(params, scenario), len(model.states)
     q, y0 = as_array(derivative.q, dtype), as_array(model._start(y0, scenario, batched=True), dtype)
     varied = {name: as_array(value, dtype) for name, value in values.items() if np.ndim(value)}

@@ -136,8 +136,8 @@ def sweep(
     count = -(-len(design) // size)
     prefix = hashlib.sha256(description.encode()).hexdigest()[:16]
 
-    with resumable(folder) as scratch, progress_bar(progress) as update:
-        paths = [scratch / f"chunk-{prefix}-{index}.npz" for index in range(count)]
+    with resumable(folder, "sweep") as scratch, progress_bar(progress) as update:
+        paths = [scratch / f"sweep-{prefix}-{index}.npz" for index in range(count)]
         pending = [index for index, path in enumerate(paths) if not path.exists()]
 
         def chunks() -> Iterator[_Chunk]:

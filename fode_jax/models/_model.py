@@ -86,6 +86,8 @@ class Model:
             "parameter", [*self.defaults, *self.ranges, *(self.rates or ())], self.parameters
         )
         require_known("state", self.infected, self.states)
+        for text in self.thresholds.values():
+            require_known("parameter", Expression(text).names, self.parameters)
 
     @classmethod
     def from_equations(cls, equations: Mapping[str, str], **details: Any) -> "Model":

@@ -25,7 +25,7 @@ class Checkpoint:
         digest = hashlib.sha256()
         for leaf in jax.tree.leaves(identity):
             digest.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf).tobytes())
-        self._path = folder and folder / f"chunk-{digest.hexdigest()[:20]}.npz"
+        self._path = folder and folder / f"chains-{digest.hexdigest()[:20]}.npz"
         self._saved_at = time.monotonic()
 
     def restore(self, fresh: Sequence[Chain]) -> list[Chain]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from fode_jax._output import require_writable, staged, write_frame
 
+from . import _storage
 from ._bayes_factor import BayesFactor, nests_ordinary, other_priors
 from ._evidence import Estimate, standard_error
 from ._fit import StudyLike, as_study, fit_setup
@@ -149,7 +150,7 @@ def _loo_verdict(table: pd.DataFrame) -> str:
 
 
 def _gather(
-    given: Any, derivatives: Sequence[str] | None, out: Path | None, force: bool
+    given: Any, derivatives: Sequence[str] | None, out: Path | None, force: bool, holdout: float
 ) -> dict[str, Result]:
     if isinstance(given, Study | str | os.PathLike):
         study = as_study(given)
@@ -157,6 +158,11 @@ def _gather(
         setups = {name: Setup(variant(study, name)) for name in names}
         if len(setups) < 2 or study.sampler.method != "nuts":
             raise ValueError("A comparison needs at least two derivatives, fitted by NUTS.")
+        for name, setup in setups.items():
+            if holdout:
+                setup.last_kept_time(holdout)
+            if out is not None:
+                require_writable(out / name, _storage.CONTENTS, force)
         return {name: fit_setup(setup, out and out / name, force) for name, setup in setups.items()}
     if derivatives:
         raise ValueError(
@@ -192,7 +198,7 @@ def compare(
     folder = None if out is None else Path(out)
     if folder is not None:
         require_writable(folder, CONTENTS, force)
-    results = _gather(models, derivatives, folder, force)
+    results = _gather(models, derivatives, folder, force, holdout)
     _require_same_data(results)
     loos = {name: result.loo() for name, result in results.items()}
     evidences = {name: result.marginal_likelihood() for name, result in results.items()}

@@ -45,7 +45,7 @@ def _log_mean(values: np.ndarray) -> np.ndarray:
     return special.logsumexp(values, axis=0) - np.log(len(values))
 
 
-def loo(log_likelihood: xr.Dataset) -> Loo:
+def loo(log_likelihood: xr.Dataset, correlated: bool) -> Loo:
     terms = np.concatenate([x.values for x in log_likelihood.data_vars.values()], axis=-1)
     scores, ks = [], []
     for term in np.moveaxis(terms, -1, 0):
@@ -58,6 +58,11 @@ def loo(log_likelihood: xr.Dataset) -> Loo:
     if high := int(np.sum(pareto_k > PARETO_K_LIMIT)):
         doubts = (
             f"{high} observation(s) have a Pareto k over {PARETO_K_LIMIT}, so LOO is optimistic.",
+        )
+    if correlated:
+        doubts += (
+            "With AR(1) residuals LOO scores each point given the one before, which is "
+            "an easier task.",
         )
     fitted = _log_mean(terms.reshape(-1, len(pointwise))).sum()
     total = float(pointwise.sum())
@@ -112,7 +117,7 @@ def holdout_score(setup: Setup, share: float) -> Estimate:
     with progress_bar(None) as update:
         sampler = Sampler(Posterior(setup.until(last)), update)
         draws = sampler.draw(max(setup.study.sampler.target_accept or 0, 0.9))
-    posterior = Posterior(setup)
+    posterior = Posterior(setup.unseen_after(last))
     options = posterior.as_fitted()
     terms = Mapped(lambda z: posterior(z, options).pointwise)(
         draws.z.reshape(-1, draws.z.shape[-1])

@@ -75,7 +75,7 @@ def fit_setup(
     if out is not None:
         require_writable(out, _storage.CONTENTS, force)
     with (
-        resumable(out) if out else contextlib.nullcontext() as checkpoints,
+        resumable(out, "chains") if out else contextlib.nullcontext() as checkpoints,
         progress_bar(progress) as update,
     ):
         result = _sample_until_sound(setup, checkpoints, update)

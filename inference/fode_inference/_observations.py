@@ -39,6 +39,7 @@ class Observation:
     values: np.ndarray
     times: np.ndarray
     groups: np.ndarray  # indices
+    seen_until: float = np.inf  # later values are being forecast
 
     @property
     def parameters(self) -> dict[str, str]:
@@ -51,10 +52,17 @@ class Observation:
         return self.noise in _COUNTS
 
     @property
+    def previous(self) -> np.ndarray:
+        """The index of the last value seen before each."""
+        seen = np.where(self.times <= self.seen_until, np.arange(len(self.times)), -1)
+        return np.maximum.accumulate(np.r_[-1, seen])[:-1]
+
+    @property
     def lags(self) -> np.ndarray:
-        """The time since the same group's previous value; infinite for its first."""
-        new_group = np.diff(self.groups, prepend=-1) != 0
-        return np.where(new_group, np.inf, np.diff(self.times, prepend=0))
+        """The time since that value; infinite if it belongs to another group."""
+        previous = self.previous
+        follows = (previous >= 0) & (self.groups[previous] == self.groups)
+        return np.where(follows, self.times - self.times[previous], np.inf)
 
     def _own(self, values: Mapping[str, Any], prefix: str) -> Any:
         """A noise parameter at each observation; it may have a last axis of groups."""
@@ -75,7 +83,9 @@ class Observation:
         if self.ar1:
             follows = np.isfinite(self.lags)
             log_correlation = self._own(values, "log_rho") * np.where(follows, self.lags, 1)
-            mean += jnp.where(follows, jnp.exp(log_correlation) * jnp.roll(observed - mean, 1), 0)
+            mean += jnp.where(
+                follows, jnp.exp(log_correlation) * (observed - mean)[self.previous], 0
+            )
             sigma *= jnp.sqrt(jnp.where(follows, -jnp.expm1(2 * log_correlation), 1))
         law = dist.LogNormal if self.noise == "lognormal" else dist.Normal
         return law(mean, sigma, validate_args=False)

@@ -52,6 +52,14 @@ def _changes(setup: Setup, changes: Mapping[float, Mapping[str, Any]]) -> Change
             raise ValueError(
                 f"{min(switches)!r} is the time of a switch, which cannot itself change."
             )
+        if of_kernel := set(setup.operator.parameters).intersection(new):
+            raise ValueError(
+                f"{min(of_kernel)!r} belongs to the kernel, which cannot change in time."
+            )
+        for name, expression in new.items():
+            low, high = setup.model.ranges.get(name, (-np.inf, np.inf))
+            if not expression.names and not low <= expression({}) <= high:
+                raise ValueError(f"{name} = {expression.text} is outside [{low:g}, {high:g}].")
         parsed.append((float(time), new))
     return parsed
 

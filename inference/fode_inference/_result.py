@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from ._diagnostics import Finding, summarise
 from ._parameters import Parameters
 from ._setup import Setup
 from ._study import Study
+from ._system import load_table
 
 
 class Result:
@@ -150,7 +152,8 @@ class Result:
     def loo(self) -> _evidence.Loo:
         """Leave-one-out predictive accuracy, by Pareto-smoothed importance sampling."""
         self._require_chains("PSIS-LOO")
-        return _evidence.loo(self._tree["log_likelihood"].to_dataset())
+        correlated = any(o.ar1 for o in self._setup.observations)
+        return _evidence.loo(self._tree["log_likelihood"].to_dataset(), correlated)
 
     @in_float64
     def marginal_likelihood(self) -> _evidence.Estimate:
@@ -207,22 +210,24 @@ class Result:
             )
             write_frame(stage / _storage.SUMMARY, self._summary)
             write_report(self, stage, dynamics)
+            self._tree.attrs["study"] = _storage.portable_study(self.study)
+            self._tree.attrs["data_sha256"] = _storage.digest(self._setup.table)
             self._tree.to_netcdf(stage / _storage.POSTERIOR, engine="h5netcdf")
 
 
 def load(folder: str | os.PathLike, *, model: fj.Model | None = None) -> Result:
     """Open a result folder. Give `model` only if the fit was of a Python function."""
     tree = _storage.read_tree(folder)
-    study = Study.from_file(Path(folder) / _storage.STUDY)
+    # The study file beside it is the user's to edit, so the fit keeps its own copy.
+    study = Study._from_sections(tomllib.loads(tree.attrs["study"]), Path(folder))
     if model is not None:
         study = study.updated(model={"name": None, "equations": None, "python": model})
-    setup = Setup(study)
-    stored = tree["observed_data"].to_dataset()
-    for o in setup.observations:
-        if o.name not in stored or not np.array_equal(stored[o.name].values, o.values):
-            raise ValueError(
-                f"The {_storage.DATA} or {_storage.STUDY} in {folder} was changed after the fit. "
-                "Restore it, or fit again into another folder."
-            )
+    table = load_table(study.data)
+    if _storage.digest(table) != tree.attrs["data_sha256"]:
+        raise ValueError(
+            f"The {_storage.DATA} in {folder} was changed after the fit. Restore it, or fit again "
+            "into another folder."
+        )
+    setup = Setup(study, table)
     setup.defaulted = json.loads(tree.attrs["fode"])["default_priors"]
     return Result(tree, setup)

@@ -69,6 +69,7 @@ class Setup:
         if sum(len(o.values) for o in self.observations) > MAX_OBSERVATIONS:
             raise ValueError(f"A fit takes at most {MAX_OBSERVATIONS} observations. Thin them out.")
         self.times = np.unique(table.times)
+        self._require_common_rows()
         self.origin = self._origin(study.data.origin)
         model._require_covariates(self.origin, self.times)
 
@@ -141,6 +142,24 @@ class Setup:
             for o in self.observations
         ]
         return early
+
+    def unseen_after(self, time: float) -> "Setup":
+        """A copy in which no observation after `time` informs the density of another."""
+        blind = copy.copy(self)
+        blind.observations = [dataclasses.replace(o, seen_until=time) for o in self.observations]
+        return blind
+
+    def _require_common_rows(self) -> None:
+        groups = self.table.groups
+        if groups is not None and any(o.is_incidence for o in self.observations):
+            for label in self.groups:
+                if absent := set(self.times) - set(self.table.times[groups == label]):
+                    raise ValueError(
+                        "An incidence counts from the row before, so all groups need "
+                        "the same rows, "
+                        f"but {label!r} has none at {min(absent):g}. Add it as NA if that count is "
+                        "missing, or sum the counts to common times."
+                    )
 
     def _origin(self, given: object) -> float:
         times, first = self.times, float(self.times[0])

@@ -1,11 +1,14 @@
 """A result folder: what it holds, and how it is read."""
 
+import hashlib
 import os
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from ._study import Study, study_text
+from ._tables.table import Table
 
 FORMAT_VERSION = 1
 POSTERIOR = "posterior.nc"
@@ -23,6 +26,14 @@ def portable_study(study: Study) -> str:
     kept = {key: getattr(study.data, key) for key in ("time", "origin", "group")}
     data = type(study.data)(file=Path(DATA), decimal=".", **kept)
     return study_text(study.model_copy(update={"data": data}))
+
+
+def digest(table: Table) -> str:
+    """Of the numbers alone, so that it outlives a change of line ends or of this reader."""
+    columns = np.array([table.times, *table.series.values()])
+    groups = "" if table.groups is None else "\n".join(table.groups)
+    numbers = (np.nan_to_num(columns, nan=-np.inf, neginf=-np.inf) + 0.0).astype("<f8")
+    return hashlib.sha256(numbers.tobytes() + groups.encode()).hexdigest()
 
 
 def read_tree(folder: str | os.PathLike) -> xr.DataTree:

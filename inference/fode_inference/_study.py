@@ -87,6 +87,7 @@ class ModelSection(_Section):
     scaling: Literal["none", "rates", "all"] = "none"
     rates: list[str] | None = None
     infected: list[str] | None = None
+    thresholds: dict[str, str] | None = None
     breaks: list[Number] = []
     covariates: list[str] = []
     vary: list[str] = []

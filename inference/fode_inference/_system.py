@@ -55,7 +55,11 @@ def build_model(section: ModelSection, table: Table | None) -> fj.Model:
         model = section.python if section.name is None else fj.models.get(section.name)
     if not isinstance(model, fj.Model):
         raise ValueError("The model must be a catalogue name, equations or an fj.Model.")
-    changes: dict[str, Any] = {"rates": section.rates, "infected": section.infected}
+    changes: dict[str, Any] = {
+        "rates": section.rates,
+        "infected": section.infected,
+        "thresholds": section.thresholds,
+    }
     changes["breaks"] = sorted({*model.breaks, *section.breaks}) if section.breaks else None
     changes = {key: value for key, value in changes.items() if value is not None}
     return dataclasses.replace(model, **changes) if changes else model
@@ -75,6 +79,7 @@ def as_text_section(section: ModelSection, model: fj.Model) -> dict[str, Any]:
     details = {
         "rates": rates,
         "infected": list(model.infected),
+        "thresholds": dict(model.thresholds),
         "breaks": list(map(float, model.breaks)),
     }
     return {"python": None, **source, **details}

@@ -165,3 +165,20 @@ def test_ross_macdonald():
     model = fj.Model.from_equations({"x": "m*a*b*y*(1 - x) - r*x", "y": "a*c*x*(1 - y) - g*y"})
     at = named(model, "none", params={"m": 10, "a": 0.3, "b": 0.5, "c": 0.4, "r": 0.05, "g": 0.1})
     assert fj.reproduction_number(at, infected=["x", "y"]) == pytest.approx(36**0.5)
+
+
+@pytest.mark.parametrize(
+    ("equations", "expected"),
+    [
+        ({"I": "b*(1 - p)*I - g*I"}, 3 * 0.75),
+        ({"E": "b*I - (0.2 + g)*E", "I": "0.2*E - g*I"}, 3 * 0.2 / 1.2),
+        (
+            {"E": "b*(I + A) - s*E", "I": "p*s*E - g*I", "A": "(1 - p)*s*E - 2*g*A"},
+            3 * (0.25 + 0.75 / 2),
+        ),
+    ],
+)
+def test_shares_and_plain_numbers_in_the_next_generation(equations, expected):
+    model = fj.Model.from_equations(equations, infected=list(equations))
+    params = {name: {"b": 3, "p": 0.25, "g": 1, "s": 0.4}[name] for name in model.parameters}
+    assert fj.reproduction_number(named(model, "none", params=params)) == pytest.approx(expected)

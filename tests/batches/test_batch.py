@@ -75,6 +75,12 @@ def test_orders_by_state_starts_a_switch_and_a_reduction():
     )
 
 
+def test_a_dict_of_orders_is_one_for_each_state():
+    derivative = fj.Caputo({"prey": 0.9, "predator": 0.8})
+    batch = fj.simulate_batch(LV, derivative, YEARS, RATES, START)
+    np.testing.assert_allclose(batch.ys, LV.simulate(derivative, YEARS, RATES, START).ys[None])
+
+
 def test_another_derivative_and_a_scheme():
     qs = np.array([0.4, 0.9])
     batch = fj.simulate_batch(DECAY, fj.Conformable(qs), TIMES, {"k": 1}, [1.0, 2.0])

@@ -77,6 +77,7 @@ def test_simulate_saves_a_table_and_figures(fode, tmp_path):
         ("simulate decay --device tpu", "no device 'tpu'"),
         ("simulate decay --step 0.1", "fixed-step --method"),
         ("bifurcation logistic --vary r=2:1", "LOW below HIGH"),
+        ("sensitivity decay -d ordinary --method sobol --vary q=0.5:1", "no order to vary"),
         ("sensitivity decay --method sobol", "--vary or --posterior"),
     ],
 )

@@ -43,6 +43,7 @@ def test_loo_agrees_with_arviz(caputo):
 
     peer = arviz.loo(caputo.idata, var_name="hare", pointwise=True)
     theirs = peer.loo_i if hasattr(peer, "loo_i") else peer.elpd_i
+    assert 4 < caputo.loo().effective_parameters < 12
     np.testing.assert_allclose(caputo.loo().pointwise[:21], theirs, atol=0.02)
 
 

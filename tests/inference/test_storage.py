@@ -12,6 +12,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 from support import ROOT, SAVED_FIT, python, start, wait_for
 
+from fode_jax._output import staged
+
 HOSTILE = '=<img src=x onerror=document.title=1>$\\frac{/"'
 
 
@@ -23,12 +25,17 @@ def test_a_result_of_format_version_1_opens_whole(tmp_path):
     assert np.isfinite(result.loo().value)
     predicted = result.predict(np.arange(19))["N"].median(["chain", "draw"])
     np.testing.assert_allclose(predicted, result.idata["fitted"]["yeast_median"], rtol=0.01)
+    assert result.plot().axes[0].get_ylabel() == "yeast"
     result.save(tmp_path / "again")
     assert fi.load(tmp_path / "again").summary().equals(result.summary())
 
 
 def test_a_newer_format_and_changed_data_are_refused(tmp_path):
     shutil.copytree(SAVED_FIT, copy := tmp_path / "copy")
+    (copy / "study.toml").write_text(
+        (copy / "study.toml").read_text().replace("caputo", "ordinary")
+    )
+    assert fi.load(copy).study.model.derivative == "caputo"
     (copy / "data.csv").write_text((copy / "data.csv").read_text().replace("9.6", "9.7"))
     with pytest.raises(ValueError, match="changed after the fit"):
         fi.load(copy)
@@ -92,7 +99,7 @@ def test_an_unconverged_fit_says_so_first_and_keeps_its_files(unconverged):
     assert code == 3, err
     assert out.startswith("The fit has NOT converged")
     names = {"data.csv", "figures", "posterior.nc", "report.html", "study.toml", "summary.csv"}
-    assert set(os.listdir(folder)) == names
+    assert {name for name in os.listdir(folder) if name[0] != "."} == names
 
 
 def test_names_stay_text(unconverged):
@@ -144,3 +151,21 @@ def test_a_killed_fit_resumes_to_the_same_draws(tmp_path):
     assert python(*command(tmp_path / "killed" / "study.toml", "whole"))[0] == 0
     resumed, whole = (fi.load(tmp_path / name).idata.posterior["q"] for name in ("killed", "whole"))
     np.testing.assert_array_equal(resumed, whole)
+
+
+def test_force_removes_what_is_stale_and_never_replaces_a_users_file(tmp_path):
+    def write(*names):
+        with staged(tmp_path, names, force=True) as stage:
+            for name in names:
+                (stage / name).write_text("ours")
+
+    write("old.png", "main.csv")
+    (tmp_path / "mine.csv").write_text("mine")
+    with pytest.raises(FileExistsError, match="mine.csv"):
+        write("mine.csv", "main.csv")
+    write("new.png", "main.csv")
+    assert sorted(path.name for path in tmp_path.glob("[a-z]*")) == [
+        "main.csv",
+        "mine.csv",
+        "new.png",
+    ]

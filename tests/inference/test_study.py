@@ -290,3 +290,36 @@ def test_the_samplers_coordinates_have_the_jacobian_and_inverse_they_claim():
     slopes = jax.jit(jax.vmap(jax.jacfwd(lambda u: coordinates.position(u)[0])))(us)
     assert np.ptp(np.linalg.slogdet(slopes)[1] - claimed) < 1e-9
     np.testing.assert_allclose([coordinates.inverse(np.asarray(z)) for z in zs], us, atol=1e-8)
+
+
+def test_a_forecast_with_correlated_residuals_sees_no_held_out_value():
+    study = fi.Study(
+        data=pd.DataFrame({"t": TIMES, "y": COUNTS}),
+        model="decay",
+        observe={"y": {"noise": "normal", "residuals": "ar1"}},
+        priors={"sigma_y": 2, "rho_y": 0.6},
+    )
+    posterior = Posterior(Setup(study).unseen_after(1))
+    law = posterior.setup.observations[0].distribution(
+        np.zeros(4), posterior.parameters.by_group({}), COUNTS[SEEN]
+    )
+    np.testing.assert_allclose(law.loc[2:], 11 * 0.6 ** np.array([1.5, 3]))
+
+
+def test_incidence_needs_the_same_rows_in_every_group():
+    frame = pd.DataFrame({"t": [1, 2, 3, 1, 3], "site": list("AAABB"), "n": [5, 4, 3, 5, 7]})
+    study = fi.Study(
+        data={"frame": frame, "group": "site"}, model="decay", observe={"n": {"incidence": "k*y"}}
+    )
+    with pytest.raises(ValueError, match="'B' has none at 2"):
+        Setup(study)
+
+
+def test_options_change_only_what_they_name(fode, monkeypatch, tmp_path):
+    def stop(setup, *_, **__):
+        raise ValueError(f"{setup.vary} {setup.observations[0].noise} {setup.model.parameters}")
+
+    monkeypatch.setattr("fode_inference._fit.fit_setup", stop)
+    (tmp_path / "model.txt").write_text("y = -k*y^p")
+    options = "--model", tmp_path / "model.txt", "--observe", "2*y=concentration", "--out", tmp_path
+    assert "['k'] lognormal ('k', 'p')" in fode("fit", STUDIES / "indomethacin.toml", *options)[2]

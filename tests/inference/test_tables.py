@@ -116,11 +116,18 @@ def test_group_labels_tell_equal_names_apart(read):
 
 @pytest.mark.parametrize(
     "dates",
-    ["2020-03-04 2020-03-14", "4.3.2020 14.3.2020", "3/4/20 3/14/20", "04/03/2020 14/03/2020",
-     "4-Mar-2020 14-Mar-2020", "2020-03-04T01:00+01:00 2020-03-14T00:00Z"],
-)  # fmt: skip
+    [
+        "2020-03-04 2020-03-14",
+        "4.3.2020 14.3.2020",
+        "20200304 20200314",
+        "3/4/20 3/14/20",
+        "04/03/2020 14/03/2020",
+        "4-Mar-2020 14-Mar-2020",
+        "2020-03-04T01:00+01:00 2020-03-14T00:00Z",
+    ],
+)
 def test_dates(read, dates):
-    table = read("when,n\n{},1\n{},2\n".format(*dates.split()))
+    table = read("date,n\n{},1\n{},2\n".format(*dates.split()))
     assert (table.start, table.times.tolist()) == (dt.datetime(2020, 3, 4), [0, 10])
 
 
@@ -151,6 +158,9 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, flag, option,
         (CLEAN.replace(",NA", "").replace(",", " "), "Row 4 has 2 cells"),
         (CLEAN.replace("lynx", "hare"), "Two columns"),
         ("", "Found no table"),
+        ("date,hare\nJan 15,1\nFeb 05,2\n", "lacks its year"),
+        ("date,hare\n21/02/65,1\n14/02/71,2\n", "century"),
+        ("year,hare\n2001-02,1\n2002-03,2\n", "season"),
         (b"\x89PNG\0\0\0\rIHDR" + bytes(range(256)), "neither a text table"),
         ("t,n\n" + "1,2\n" * 200_001, "limits"),
     ],
@@ -211,3 +221,7 @@ def test_any_text_is_a_table_or_a_value_error(tmp_path_factory, pieces):
         assert str(error).startswith("noise.csv: ")
     else:
         assert np.all(np.diff(table.times) >= 0)
+
+
+def test_numbers_behind_a_comment_mark_are_left_out_aloud(read):
+    assert "begin like comments, from row 3" in " ".join(read(CLEAN.replace("1901", "#1901")).notes)

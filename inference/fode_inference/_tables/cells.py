@@ -105,6 +105,22 @@ def date_order(cells: Sequence[Cell]) -> str | None:
     return None
 
 
+def spelt_out(cells: list[Cell]) -> list[Cell]:
+    """A column of times, with dates like 20200131 no longer looking like numbers."""
+    texts = [as_text(cell) for cell in cells if is_value(cell)]
+    compact = r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+    if texts and all(re.fullmatch(compact, text) for text in texts):
+        return [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", as_text(cell)) for cell in cells]
+    seasons = [re.fullmatch(r"\d\d(\d\d)-(\d\d)", text) for text in texts]
+    if texts and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in seasons):
+        raise ValueError(f"{texts[0]!r} looks like a season, not a month. Write one year for each.")
+    return cells
+
+
+def has_short_year(cell: Cell) -> bool:
+    return isinstance(cell, str) and not re.search(r"\d{4}", cell)
+
+
 def to_date(cell: Cell, order: str | None) -> dt.datetime:
     if isinstance(cell, dt.datetime):
         return cell
@@ -112,6 +128,8 @@ def to_date(cell: Cell, order: str | None) -> dt.datetime:
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day = match[1], match[2] or match[3], match[4] or "1"
     elif match := _NAMED_MONTH.fullmatch(text):
+        if len(match[4]) == 2 and not (match[1] or match[3]):
+            raise ValueError(f"{text!r} lacks its year or its day. Write it as 2020-03-31.")
         year, day = match[4], match[1] or match[3] or "1"
         month = str(_MONTHS.index(match[2].lower()) + 1)
     elif match := _YEAR_LAST.fullmatch(text):

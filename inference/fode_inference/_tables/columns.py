@@ -151,6 +151,16 @@ def find_columns(grid: Grid) -> Columns:
     headed = any(names)
     body = [row for row in body if not (header and row.cells == header.cells)]
     _require_width(body, width, grid.separator)
+    hidden = [
+        r.number
+        for r in everything
+        if r.comment and len(r.cells) == width and sum(map(is_value, r.cells)) > 1
+    ]
+    if hidden:
+        notes.append(
+            f"Left out {len(hidden)} row(s) of numbers that begin like comments, from "
+            f"row {hidden[0]}."
+        )
 
     cells: dict[str, list[Cell]] = {}
     counter = None

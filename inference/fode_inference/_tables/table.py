@@ -42,9 +42,9 @@ class Table:
     start: dt.datetime | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     problems: dict[str, str] = dataclasses.field(default_factory=dict)
-    _labels: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    _rows_by_series: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    _hint: str = ""
+    _labels: dict[str, np.ndarray] = dataclasses.field(repr=False, default_factory=dict)
+    _rows_by_series: dict[str, np.ndarray] = dataclasses.field(repr=False, default_factory=dict)
+    _hint: str = dataclasses.field(default="", repr=False)
 
     def header(self, name: str) -> str:
         """The header of the series called `name`, whatever its case, accents and spacing."""
@@ -223,17 +223,24 @@ class _Reader:
                 )
         if len(self.rows) < 2:
             raise ValueError(f"The column {name!r} holds fewer than two times.")
-        if name not in self.dated:
+        self.cells[name] = meaning.spelt_out(self.cells[name])
+        if not _holds_dates(self.cells[name]):
             return self.numbers(name), None
         order = self.date_order or meaning.date_order(self.cells[name])
         dates = self.convert(name, lambda cell: meaning.to_date(cell, order))
         start = min(dates)
+        if max(dates).year - start.year > 50 and any(map(meaning.has_short_year, self.cells[name])):
+            raise ValueError(
+                f"The century of the dates in {name!r} is unclear. Write years in full."
+            )
         self.notes.append(f"Dates are counted in days from {as_text(start)}.")
         return np.array([(date - start).total_seconds() / 86400 for date in dates]), start
 
     def table(self, time: str | None, group: str | None) -> Table:
         time = find(time, self.cells) if time else self.choose_time()
         group = find(group, self.cells) if group else None
+        if group == time:
+            raise ValueError(f"The column {time!r} cannot be both the time and the group.")
         if time not in self.numeric:
             raise ValueError(f"The column {time!r} holds text, not numbers or dates.")
         self.drop_foot(time)
