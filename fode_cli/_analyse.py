@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from . import _options as opt
-from ._console import complain, reserve, save, say, show, show_json
+from ._console import repeat_doubts, reserve, save, say, show, show_json
 from ._run import Run
 
 
@@ -64,7 +64,11 @@ def stability(
         )
         show(table)
         if not all(at.isolated for at in found):
-            say("", "A curve is a continuum of equilibria, of which one point is shown.")
+            say(
+                "",
+                "A curve is a continuum of equilibria, of which one point is shown. "
+                "Stability varies along it.",
+            )
     if out is not None:
         save(
             out,
@@ -137,8 +141,7 @@ def _of_posterior(folder: Path, as_json: bool, out: Path | None, force: bool) ->
     import fode_inference as fi
 
     result = fi.load(folder)
-    if not result.converged:
-        complain("Warning: this fit has not converged.")
+    repeat_doubts(result)
     found = result.dynamics()
     tables = {"equilibria": found.equilibria, "thresholds": found.thresholds}
     if as_json:

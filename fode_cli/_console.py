@@ -31,6 +31,13 @@ def complain(text: str) -> None:
     print(_printable(text), file=sys.stderr)
 
 
+def repeat_doubts(result: Any) -> None:
+    """What is wrong with a fit holds for whatever is made from it."""
+    for finding in result.findings:
+        if finding.level != "note":
+            complain(f"{finding.level.capitalize()} from the fit: {finding.text}")
+
+
 def show(frame: Any) -> None:
     flat = frame.reset_index() if frame.index.names[0] else frame
     columns = [

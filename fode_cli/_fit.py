@@ -76,7 +76,15 @@ def fit(
     from fode_inference._fit import fit_setup
     from fode_inference._setup import Setup
 
-    setup = Setup(study, noise=noise)
+    try:
+        setup = Setup(study, noise=noise)
+    except ValueError as error:
+        order = (
+            " The form is --observe STATE=COLUMN."
+            if observe and "Unknown column" in str(error)
+            else ""
+        )
+        raise ValueError(f"{error}{order}") from None
     try:
         result = fit_setup(setup, out, force, with_dynamics=dynamics)
     except KeyboardInterrupt:

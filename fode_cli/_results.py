@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from . import _options as opt
-from ._console import UNTRUSTWORTHY, reserve, save, say, show
+from ._console import UNTRUSTWORTHY, repeat_doubts, reserve, save, say, show
 
 
 def compare(
@@ -52,7 +52,7 @@ def compare(
 
 def forecast(
     folder: Annotated[Path, Argument(metavar="RESULT", help="A result folder.")],
-    until: opt.Until,
+    until: Annotated[float, Option(help="The last time; for dates, in days since the first.")],
     change: Annotated[
         list[str] | None,
         Option(
@@ -77,8 +77,7 @@ def forecast(
     from fode_inference._figures import forecast as forecast_figure
 
     result = fi.load(folder)
-    if not result.converged:
-        say("Warning: this fit has not converged.")
+    repeat_doubts(result)
     first = result._setup.times[0]
     if not until > first:
         raise ValueError(f"--until must be later than the first observation, at {first:g}.")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from . import _options as opt
-from ._console import complain
+from ._console import complain, repeat_doubts
 
 
 class Run:
@@ -91,8 +91,7 @@ class Run:
         result = fi.load(folder)
         if result.model.equations != self.model.equations:
             raise ValueError(f"{folder} is a fit of another model. Give its study.toml as MODEL.")
-        if not result.converged:
-            complain("Warning: this fit has not converged.")
+        repeat_doubts(result)
         fixed, states, self._origin = result._setup.fixed, self.model.states, result._setup.origin
         if fitted := {*self.params, *(f"{state}_0" for state in self.y0)} & set(result._setup.free):
             raise ValueError(

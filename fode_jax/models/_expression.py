@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -55,6 +56,11 @@ class Expression:
         self.names = tuple(dict.fromkeys(names + [TIME] * bool(self.switch_times)))
 
     def _check(self, call: Call) -> None:
+        if call.function == "^" and call.arguments[0] == Name("e") and names_in(call.arguments[1]):
+            warnings.warn(
+                f"In {quoted(self.text)}, e is a parameter. For Euler's number write exp(...).",
+                stacklevel=2,
+            )
         if call.function not in _ARITY and call.function not in (*_OPERATORS, "neg"):
             raise ValueError(
                 f"In {quoted(self.text)}: {unknown_name('function', call.function, _ARITY)} "

@@ -183,7 +183,9 @@ class Model:
         values = {**self.defaults, **(chosen.params if chosen else {}), **(params or {})}
         if missing := [name for name in self.parameters if name not in values]:
             hint = f", or name a scenario: {', '.join(self.scenarios)}" if self.scenarios else ""
-            raise ValueError(f"No value for {', '.join(missing)}. Give each parameter{hint}.")
+            raise ValueError(
+                f"No value for {', '.join(missing)}. Give each in params (-p NAME=VALUE){hint}."
+            )
         checked = {}
         for name in self.parameters:
             value = checked[name] = _number(values[name])
@@ -202,7 +204,10 @@ class Model:
                 y0 or {}
             )
             if missing := [state for state in self.states if state not in values]:
-                raise ValueError(f"No initial value for {', '.join(missing)}. Give each in y0.")
+                raise ValueError(
+                    f"No initial value for {', '.join(missing)}. Give each in y0 (--y0 "
+                    "STATE=VALUE)."
+                )
             y0, by_state = [values[state] for state in self.states], True
         xp: Any = np if is_concrete(y0) else jnp
         if by_state or (isinstance(y0, list | tuple) and len(set(map(np.shape, y0))) > 1):

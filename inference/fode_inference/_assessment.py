@@ -19,6 +19,7 @@ from ._sampling import Draws
 from ._search import Mode
 from ._setup import Setup
 from ._storage import FORMAT_VERSION
+from ._tables.cells import as_text
 from ._threads import Mapped
 
 _CHECKED_DRAWS = 600
@@ -101,9 +102,10 @@ class Assessment:
         coords: dict[str, Any] = {}
         for o in self._setup.observations:
             row = f"{o.name}_row"
-            coords |= {row: np.arange(len(o.times)), f"{o.name}_time": (row, o.times)}
+            stem = "_".join(o.name.split())  # netCDF lists coordinates with spaces between
+            coords |= {row: np.arange(len(o.times)), f"{stem}_time": (row, o.times)}
             if self._setup.groups:
-                coords[f"{o.name}_group"] = (
+                coords[f"{stem}_group"] = (
                     row,
                     np.array(self._setup.groups, dtype=object)[o.groups],
                 )
@@ -130,7 +132,7 @@ class Assessment:
             if (k := diagnostics.reweighting(log_weights, self._flat)["pareto_k"]) > 0.7:
                 text = (
                     f"The posterior is far from normal (Pareto k {k:.2f}), so these "
-                    "intervals are rough."
+                    "intervals may be far off."
                 )
                 yield Finding(
                     "warning", "laplace", f"{text} Sample it with NUTS before reporting them."
@@ -138,6 +140,7 @@ class Assessment:
         for rival in self._mode.rivals:
             yield self._rival(self._mode.best, rival)
         yield from diagnostics.against_priors(setup, self._posterior.parameters, self._z)
+        yield from diagnostics.unnamed_replicates(setup)
         yield from diagnostics.correlated_residuals(setup, self._median_fit())
         if reason := setup.unit_warning():
             yield Finding("note", "units", reason)
@@ -229,6 +232,7 @@ class Assessment:
             and {n: np.asarray(x).tolist() for n, x in self._mode.best.quantities.items()},
             "default_priors": setup.defaulted,
             "table_notes": setup.table.notes,
+            "start_date": setup.table.start and as_text(setup.table.start),
             "versions": {name: importlib.metadata.version(name) for name in _LIBRARIES}
             | {"python": platform.python_version()},
         }

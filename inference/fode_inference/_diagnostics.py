@@ -1,6 +1,7 @@
 """Whether to trust a fit, in plain words."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -156,6 +157,23 @@ def against_priors(setup: Setup, parameters: Parameters, z: np.ndarray) -> Itera
             f"The data barely moved the prior of {', '.join(unmoved)}: the estimate is the prior's."
         )
         yield Finding("warning", "prior_unmoved", text)
+
+
+def unnamed_replicates(setup: Setup) -> Iterator[Finding]:
+    for first, second in itertools.combinations(setup.observations, 2):
+        if (first.expression.tree, first.is_incidence) == (
+            second.expression.tree,
+            second.is_incidence,
+        ):
+            yield Finding(
+                "warning",
+                "same_quantity",
+                f"{first.name} and {second.name} were fitted as two measurements of "
+                "one population. "
+                "If they are replicates, each with its own start, list them in a study as "
+                "columns = [...] under one [observe] section.",
+            )
+            return
 
 
 def autocorrelation(residuals: np.ndarray, groups: np.ndarray, lag: int) -> float:

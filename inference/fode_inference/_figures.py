@@ -85,7 +85,7 @@ def _data_with_bands(
             reach = 2 * (high - low) or 1
             ax.set_ylim(*np.clip(ax.get_ylim(), low - reach, high + reach))
         name = f"{o.name}, {setup.groups[group]}" if setup.groups else o.name
-        ax.set(xlabel=as_label(setup.table.time_name), ylabel=as_label(name[:32]))
+        ax.set(xlabel=as_label(result._time_label), ylabel=as_label(name[:32]))
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
     return figure
@@ -224,7 +224,7 @@ def residuals(result: "Result") -> Figure:
         left.axhline(0, color=GREY, lw=0.8)
         scale = "log " if o.noise == "lognormal" else "root " if o.is_count else ""
         left.set(
-            xlabel=as_label(setup.table.time_name),
+            xlabel=as_label(result._time_label),
             ylabel=as_label(f"{scale}{o.name[:16]}: residual"),
         )
         lags = np.arange(1, min(max(np.bincount(o.groups).max() // 3, 1), 20) + 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
@@ -143,7 +144,7 @@ def default_observe(model: Model, table: Table, taken: list[str]) -> dict[str, O
         raise ValueError(
             f"No column ({', '.join(headers[:12])}) is named like a state "
             f"({', '.join(model.states[:12])}). Say what each column measures: "
-            f"--observe {example}, or an [observe.COLUMN] section."
+            f"--observe {shlex.quote(example)}, or an [observe.COLUMN] section."
         )
     return found
 

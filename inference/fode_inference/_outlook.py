@@ -23,6 +23,7 @@ class Dynamics:
 
     `thresholds` has the model's own, and the next-generation R0 at each disease-free equilibrium.
     `equilibria` has the probability that each exists, and that it exists and is stable.
+    Along a curve of equilibria stability varies, so none is given.
     """
 
     thresholds: pd.DataFrame
@@ -94,8 +95,8 @@ def dynamics(setup: Setup, draws: xr.Dataset) -> Dynamics:
                 {
                     "draw": index,
                     "equilibrium": name,
-                    "stability": at.stability(derivative),
-                    "critical_order": at.critical_order,
+                    "stability": at.stability(derivative) if at.isolated else "varies",
+                    "critical_order": at.critical_order if at.isolated else np.nan,
                     **sizes,
                 }
             )
@@ -109,6 +110,8 @@ def dynamics(setup: Setup, draws: xr.Dataset) -> Dynamics:
             f"p_{word}": np.sum(own["stability"] == word) / len(thresholds)
             for word in ("stable", "borderline")
         }
+        if "varies" in own["stability"].values:
+            entry |= {"p_stable": np.nan, "p_borderline": np.nan}
         for column in ("critical_order", *model.states):
             if own[column].notna().any():
                 entry |= {f"{column}_{key}": value for key, value in _interval(own[column]).items()}

@@ -80,6 +80,11 @@ class Result:
         return self._record["solver_check"]
 
     @property
+    def _time_label(self) -> str:
+        start = self._record.get("start_date")
+        return f"days since {start}" if start else self._setup.table.time_name
+
+    @property
     def _draws(self) -> xr.Dataset:
         return self._tree[self._kind].to_dataset()
 

@@ -276,7 +276,7 @@ class Setup:
         ranges, orders = self._ranges(), self.operator.order_names
         # One study can be run under several derivatives, so q may be given and not needed.
         with _within("[priors]"):
-            require_known("parameter", study.priors, [*ranges, "q"])
+            require_known("parameter", study.priors, ranges | {"q": None})
         texts: dict[str, str | float] = {}
         for name, (low, high) in ranges.items():
             with _within(f"the prior of {name}"):

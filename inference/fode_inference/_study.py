@@ -4,6 +4,7 @@ import datetime as dt
 import os
 import tomllib
 import typing
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -182,7 +183,10 @@ def study_text(study: Study) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text, _ = decode(read_bytes(path, MAX_STUDY_BYTES), None)
+    text, guessed = decode(read_bytes(path, MAX_STUDY_BYTES), None)
+    if guessed:
+        warnings.warn(f"{path.name} is not UTF-8, so its accents may be misread.", stacklevel=2)
+    text = text.replace("\u00a0", " ")
     try:
         return tomllib.loads(text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"))
     except RecursionError:

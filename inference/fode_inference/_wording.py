@@ -98,7 +98,7 @@ def methods(result: "Result") -> str:
     text = (
         f"We modelled {count} "
         f"observations{f' of {len(setup.groups)} series' * bool(setup.groups)} with "
-        f"{_DERIVATIVES[study.model.derivative]} starting at {setup.table.time_name} = "
+        f"{_DERIVATIVES[study.model.derivative]} starting at {result._time_label} = "
         f"{setup.origin:g}, "
         f"using fode-jax {versions['fode-jax']} and {solver}. We treated "
         f"{'; '.join(observed(result))}. "

@@ -7,6 +7,7 @@ import numpyro
 import pandas as pd
 import pytest
 from fode_inference._coordinates import Coordinates
+from fode_inference._diagnostics import unnamed_replicates
 from fode_inference._posterior import Posterior
 from fode_inference._priors import FAMILIES, parse_prior
 from fode_inference._search import Mode, Point
@@ -304,6 +305,12 @@ def test_a_forecast_with_correlated_residuals_sees_no_held_out_value():
         np.zeros(4), posterior.parameters.by_group({}), COUNTS[SEEN]
     )
     np.testing.assert_allclose(law.loc[2:], 11 * 0.6 ** np.array([1.5, 3]))
+
+
+def test_two_columns_of_one_state_point_to_replicates():
+    frame = pd.DataFrame({"t": TIMES, "a": COUNTS, "b": COUNTS})
+    setup = Setup(fi.Study(data=frame, model="decay", observe={"a": "y", "b": "y"}))
+    assert ["columns = " in finding.text for finding in unnamed_replicates(setup)] == [True]
 
 
 def test_incidence_needs_the_same_rows_in_every_group():

@@ -62,6 +62,11 @@ def test_refusals(text, message):
         fj.Model.from_equations({"x": text})
 
 
+def test_e_is_not_eulers_number_and_says_so():
+    with pytest.warns(UserWarning, match="write exp"):
+        Expression("r*e^(-N)")
+
+
 def test_a_huge_power_overflows_instead_of_hanging():
     assert Expression("9^9^9^9")({}) == math.inf
 
