@@ -60,7 +60,7 @@ PROBLEMS = {
 # Its second-order methods. The first-order ones would need millions of steps.
 _METHODS: dict[str, dict[str, Any]] = {
     "PECE": {"corrector_iterations": 1},
-    "PEC": {},
+    "PEC": {"corrector_iterations": 1},
     "ModifiedPECE": {"corrector_iterations": 1},
     "ExplicitTrapezoidal": {},
     "Trapezoidal": {},
