@@ -104,7 +104,8 @@ def pycaputo() -> dict[str, Any]:
         for n in sorted(promise, key=promise.get)[:2]
     }
     best = min(full, key=lambda name: full[name]["seconds"])
-    solve = jax.jit(lambda x: ours(x, rtol=our_tolerance()[0]).ys)
+    rtol, _ = our_tolerance()
+    solve = jax.jit(lambda x: ours(x, rtol=rtol).ys)
     return {
         "method": best,
         **full[best],

@@ -124,9 +124,11 @@ def solve_stages(
         new = known + apply_local(local, rates)
         return new, rates, count + 1, distance(new, states)
 
-    restart = jnp.where(contractive, states, first), jnp.where(contractive, rates, guess)
-    states, rates, _, change = lax.while_loop(
-        unfinished, newton, (*restart, 0, jnp.where(contractive, change, infinite))
+    # Without the branch, XLA would hoist a linear problem's factorisation out of the idle loop.
+    states, rates, _, change = lax.cond(
+        contractive,
+        lambda: (states, rates, 0, change),
+        lambda: lax.while_loop(unfinished, newton, (first, guess, 0, infinite)),
     )
     # Rounding can stall a stiff iteration short of its aim, still far inside the tolerance.
     return Stages(states, rates, change <= 100, contractive)
