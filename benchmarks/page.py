@@ -22,11 +22,12 @@ measure one, install the `cuda` extra and run `JAX_PLATFORMS=cuda make bench ARG
 
 The problem is Lotka-Volterra with q = 0.9, rates 0.55, 0.028, 0.8 and 0.024, y0 = (33, 6) and
 t = 0, 1, ..., 20, in float64. Each solver gets its loosest tolerance, or about its fewest steps,
-with a largest relative error of at most 1e-6. Times are medians after compilation, taken in turns
-in one process with XLA's default flags; pycaputo and FDEint are timed once.
-The gradient is by q, the rates and y0. The ordinary
-peers solve the same model at q = 1, with no memory. The cores are shared, so expect ratios to move
-by a fifth from run to run.
+with a largest relative error of at most 1e-6. The gradient is by q, the rates and y0. The ordinary
+peers solve the same model at q = 1, with no memory.
+
+Times are medians after compilation, taken in turns in one process with XLA's default flags.
+pycaputo and FDEint are timed once, on uniform steps; FDEint only if it and PyTorch are installed.
+The cores are shared, so expect ratios to move by a quarter from run to run.
 """
 
 
@@ -157,7 +158,8 @@ def write() -> None:
         "The script fits only the ordinary model, is told where the mode is, and writes nothing.\n"
         "`fode fit` also searches for the mode, checks the solver and draws the report, "
         "and most of\n"
-        "a cold run is compilation.\n"
+        "a cold run is compilation. JAX 0.12 compiles the ordinary peers' small loops whole, as\n"
+        "fode-jax does its own on both stacks, so those peers are much faster there.\n"
     )
 
     def first(section: str) -> tuple[str, Any]:
@@ -169,7 +171,8 @@ def write() -> None:
         parts.append(
             f"## Work and precision\n\nOn {stack}. Smooth is the problem above; long is "
             "the same at q = 0.99 to t = 400;\n"
-            "stiff is linear, with rates 1 and 10,000, at q = 0.7, where PECE diverges.\n\n"
+            "stiff is linear, with rates 1 and 10,000, at q = 0.7, for the implicit "
+            "method only.\n\n"
             "![Seconds against error](figures/work_precision.png)\n"
         )
     stack, found = first("horizon")

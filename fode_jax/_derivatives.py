@@ -44,7 +44,6 @@ class Derivative(eqx.Module):
 
     q: Any
     name: ClassVar[str]
-    has_memory: ClassVar[bool] = True
     _range: ClassVar[str] = "0 < q <= 1"
 
     @classmethod
@@ -97,7 +96,6 @@ class Conformable(Derivative):
 
     kernel: Kernel | None
     name: ClassVar[str] = "conformable"
-    has_memory: ClassVar[bool] = False
 
     def __init__(self, q: Any, *, kernel: Kernel | None = None) -> None:
         self.q = _as_order(q)

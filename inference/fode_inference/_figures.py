@@ -76,7 +76,7 @@ def _data_with_bands(
         if (
             o.noise == "lognormal"
             and low > 0
-            and (values.max() > 30 * values.min() or result._kind == "prior")
+            and (o.values.max() > 30 * o.values.min() or result._kind == "prior")
         ):
             ax.set_yscale("log", nonpositive="mask")
             ax.minorticks_off()
@@ -153,6 +153,11 @@ def _shown(result: "Result", most: int) -> dict[str, np.ndarray]:
     return {name: everything[name] for name in sorted(everything, key=lambda n: "[" in n)[:most]}
 
 
+def _short(name: str) -> str:
+    """Both ends of a long name, which has its group at the end."""
+    return as_label(name if len(name) <= 15 else f"{name[:8]}…{name[-6:]}")
+
+
 def _to_unit(values: np.ndarray) -> np.ndarray:
     low, high = np.quantile(values, [0.001, 0.999])
     return np.clip((values - low) / ((high - low) or 1), 0, 1)
@@ -161,7 +166,7 @@ def _to_unit(values: np.ndarray) -> np.ndarray:
 def pairs(result: "Result") -> Figure:
     """All panels share one axes, which draws many times faster than a grid of them."""
     draws = {name: values.ravel() for name, values in _shown(result, _MOST_PAIRS).items()}
-    names, count = [as_label(name[:18]) for name in draws], len(draws)
+    names, count = [_short(name) for name in draws], len(draws)
     figure, (ax,) = panels(1, 1, height=6.6, left=1.35, bottom=1.15)
     scaled = [0.06 + 0.88 * _to_unit(x)[:: max(len(x) // 500, 1)] for x in draws.values()]
     correlations = np.atleast_2d(np.corrcoef(stats.rankdata(list(draws.values()), axis=1)))
@@ -203,7 +208,7 @@ def traces(result: "Result") -> Figure:
                 color=colour,
                 label=label,
             )
-    ax.set_yticks(np.arange(len(draws)) + 0.42, [as_label(name[:18]) for name in reversed(draws)])
+    ax.set_yticks(np.arange(len(draws)) + 0.42, [_short(name) for name in reversed(draws)])
     ax.set(xlabel="draw", ylim=(-0.1, len(draws)))
     for line in figure.legend(loc="upper center", ncols=6, frameon=False).get_lines():
         line.set_linewidth(2)
