@@ -195,7 +195,7 @@ def count_steps(scheme: Scheme, problem: Problem) -> int:
 def grid_fits(scheme: Scheme, problem: Problem, count: int) -> Array:
     """Whether the grid lands on every break and reaches the last time."""
     span = problem.ts[-1] - problem.t0
-    step = scheme.step or (span + (span == 0)) / count
+    step = scheme.step or (span + (span == 0).astype(span.dtype)) / count
     position = (problem.breaks - problem.t0) / step
     lands = (abs(position - position.round()) < 1e-4) | (position <= 0) | (position >= count)
     return lands.all() & (span <= step * (count + 1e-4))

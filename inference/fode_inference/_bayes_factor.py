@@ -80,6 +80,35 @@ def nests_ordinary(setup: Setup) -> bool:
     return plain and 0 < len(free_orders(setup)) == len(setup.operator.order_names)
 
 
+def _effective(log_weights: np.ndarray) -> float:
+    return float(1 / np.sum(special.softmax(log_weights) ** 2))
+
+
+def _carry(
+    points: np.ndarray,
+    block: np.ndarray,
+    base: np.ndarray,
+    log_density: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """The estimator's terms, after shifting the points to where their weights say q = 1 lies.
+
+    The trade-off with q bends, so a straight slide lands beside the mass.
+    """
+
+    def terms_at(points: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(base + log_density(points), nan=-1e300, neginf=-1e300)
+
+    terms = terms_at(points)
+    for _ in range(2):
+        shift = special.softmax(terms) @ points - points.mean(axis=0)
+        shift[block] = 0
+        shifted = terms_at(points + shift)
+        if _effective(shifted) <= _effective(terms):
+            break
+        points, terms = points + shift, shifted
+    return terms
+
+
 def savage_dickey(
     setup: Setup,
     z: np.ndarray,
@@ -107,16 +136,15 @@ def savage_dickey(
     weight = stats.multivariate_normal(near.mean(axis=0), np.cov(near.T), allow_singular=True)
     log_weight = weight.logpdf(own)
     inside = 2 * (weight.logpdf(weight.mean) - log_weight) < stats.chi2.ppf(_KEPT_MASS, len(block))
-    carried = np.full(len(z), -np.inf)
-    carried[inside] = ordinary_log_density((z + (1 - orders) @ slopes)[inside])
     log_prior = sum(site.prior.log_density(z[:, site.positions]).sum(axis=1) for site in sites)
-    terms = np.where(inside, carried - log_density + log_weight - log_prior, -np.inf)
-    terms = np.nan_to_num(terms, nan=-np.inf, neginf=-1e300) - np.log(_KEPT_MASS)
+    base = (log_weight - log_density - log_prior - np.log(_KEPT_MASS))[inside]
+    terms = np.full(len(z), -1e300)
+    terms[inside] = _carry((z + (1 - orders) @ slopes)[inside], block, base, ordinary_log_density)
 
     log_value = float(special.logsumexp(terms) - np.log(len(terms)))
     relative = np.exp(terms - log_value)
     error = relative.std() / np.sqrt(_arviz.ess(relative.reshape(chains, -1), "mean"))
-    rough = relative.sum() ** 2 / np.sum(relative**2) < _FEW_EFFECTIVE
+    rough = _effective(terms) < _FEW_EFFECTIVE
     by_prior = {} if rough else other_priors(setup, quantities, log_value)
     return BayesFactor(
         log_value, float(error), "savage_dickey", setup.operator.name, bool(rough), by_prior
