@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fode_jax._style import grid, line_style, tidy
+from fode_jax._support.style import grid, line_style, tidy
 
 from .common import ROOT
 

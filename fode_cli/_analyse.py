@@ -36,7 +36,7 @@ def stability(
         return
     run = Run(model, scenario, param, None, scaling)
     from fode_jax._analysis.equilibria import equilibria_under
-    from fode_jax._names import require_known
+    from fode_jax._support.names import require_known
 
     require_known("state", infected or (), run.model.states)
     operator, values = (
@@ -129,7 +129,7 @@ def _table(states: Any, entries: list[dict[str, Any]]) -> Any:
 
 def _spectrum(found: list[Any], derivative: Any) -> Any:
     from fode_jax import plots
-    from fode_jax._style import grid
+    from fode_jax._support.style import grid
 
     figure, ((ax,),) = grid(1, height=4.2)
     plots.eigenvalues(found, derivative, ax=ax)
@@ -178,7 +178,7 @@ def bifurcation(
     import pandas as pd
 
     import fode_jax as fj
-    from fode_jax._style import grid
+    from fode_jax._support.style import grid
 
     operator, states = run.derivative(derivative, order), run.model.states
     found = fj.continuation(run.model, operator, parameter, bounds, **run.keywords)

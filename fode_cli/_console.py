@@ -10,8 +10,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fode_jax._names import cell_text
-from fode_jax._output import require_writable, staged, write_frame
+from fode_jax._support.names import cell_text
+from fode_jax._support.output import require_writable, staged, write_frame
 
 FAILED, BAD_INPUT, UNTRUSTWORTHY = 1, 2, 3
 

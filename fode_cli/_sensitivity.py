@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from fode_jax._names import require_known
+from fode_jax._support.names import require_known
 
 from . import _options as opt
 from ._console import reserve, save, say, show
@@ -98,7 +98,7 @@ def sensitivity(
 
 
 def _by_output(plot: Any, found: Any, *arguments: Any) -> Any:
-    from fode_jax._style import grid
+    from fode_jax._support.style import grid
 
     outputs = found["output"].values[:12]
     figure, axes = grid(len(outputs), height=2.6)
@@ -150,7 +150,7 @@ def _of_equilibria(run: Run, derivative: Any) -> Output:
 
 def _design(found: Any) -> Output:
     from fode_jax import plots
-    from fode_jax._style import grid
+    from fode_jax._support.style import grid
 
     say(*found.weak_directions, "", "Relative standard errors:")
     show(found.standard_errors.to_frame())

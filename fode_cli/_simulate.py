@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from fode_jax._names import require_known
-from fode_jax._output import csv_text
+from fode_jax._support.names import require_known
+from fode_jax._support.output import csv_text
 
 from . import _options as opt
 from ._console import reserve, save, say, show
@@ -116,7 +116,7 @@ def simulate(
 
 def _figures(states: Any, solutions: dict[str, Any]) -> dict[str, Any]:
     from fode_jax import plots
-    from fode_jax._style import grid
+    from fode_jax._support.style import grid
 
     shown = states[:_MOST_PANELS]
     (series, axes), (portrait, ((plane,),)) = grid(len(shown)), grid(1, height=4.2)

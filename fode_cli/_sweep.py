@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from fode_jax._names import require_known
+from fode_jax._support.names import require_known
 
 from . import _options as opt
 from ._console import complain, say

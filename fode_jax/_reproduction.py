@@ -11,7 +11,7 @@ from ._analysis.continuation import continuation
 from ._analysis.equilibria import equilibria
 from ._analysis.maps import basins, bifurcation_diagram, stability_map
 from ._derivatives import Caputo, Conformable, Derivative
-from ._style import grid
+from ._support.style import grid
 from .models._model import Model
 
 Figures = Iterator[tuple[str, Figure]]

@@ -9,13 +9,13 @@ from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 
 from ._analysis.stability import margins as _margins
-from ._names import as_label as _label
-from ._style import BLUE as _BLUE
-from ._style import COLOURS as _COLOURS
-from ._style import GREY as _GREY
-from ._style import ORANGE as _ORANGE
-from ._style import line_style as _line_style
-from ._style import tidy as _tidy
+from ._support.names import as_label as _label
+from ._support.style import BLUE as _BLUE
+from ._support.style import COLOURS as _COLOURS
+from ._support.style import GREY as _GREY
+from ._support.style import ORANGE as _ORANGE
+from ._support.style import line_style as _line_style
+from ._support.style import tidy as _tidy
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._batches.design import checked_ranges
 from .._derivatives import Derivative
-from .._names import require_known
-from .._precision import in_float64
+from .._support.names import require_known
+from .._support.precision import in_float64
 from ..models._model import Model
 from . import stability
 from .equilibria import Equilibrium, equilibria_under

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._derivatives import Derivative
-from .._precision import in_float64
+from .._support.precision import in_float64
 from ..models._expression import TIME
 from ..models._model import Model
 from . import stability

@@ -11,9 +11,9 @@ import xarray as xr
 from .._batches.design import Design, checked_ranges
 from .._batches.inputs import SUMMARIES, Inputs, summarise
 from .._derivatives import Derivative
-from .._names import require_known
-from .._precision import in_float64
 from .._solvers.solution import SolveError
+from .._support.names import require_known
+from .._support.precision import in_float64
 from ..models._model import Model
 from .sensitivity import differentiable, measure
 

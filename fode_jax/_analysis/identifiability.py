@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._derivatives import Derivative
-from .._names import require_known
+from .._support.names import require_known
 from ..models._model import Model
 from .sensitivity import sensitivity
 

@@ -11,8 +11,8 @@ from scipy.special import rgamma
 from .._batches.design import Design
 from .._batches.inputs import Inputs
 from .._derivatives import Caputo, Derivative
-from .._names import require_known
-from .._precision import in_float64
+from .._support.names import require_known
+from .._support.precision import in_float64
 from ..models._model import Model
 from .equilibria import equilibria_under
 from .stability import STABLE

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._names import require_known
-from .._precision import in_float64
+from .._support.names import require_known
+from .._support.precision import in_float64
 from ..models._expression import Expression
 from ..models._model import Model
 from .equilibria import Equilibrium, linearise

@@ -11,8 +11,8 @@ import xarray as xr
 
 from .._batches.inputs import SUMMARIES, Inputs, summarise
 from .._derivatives import Derivative
-from .._names import require_known
-from .._precision import in_float64
+from .._support.names import require_known
+from .._support.precision import in_float64
 from ..models._expression import TIME, Expression
 from ..models._model import Model
 from . import stability

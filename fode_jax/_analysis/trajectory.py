@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from scipy.special import xlogy
 
-from .._precision import in_float64
 from .._solvers.solution import Solution
+from .._support.precision import in_float64
 from ..models._model import Model
 from .equilibria import Equilibrium
 

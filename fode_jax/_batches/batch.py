@@ -16,8 +16,6 @@ import numpy as np
 
 from .._checks import is_concrete
 from .._derivatives import Caputo, Derivative
-from .._names import require_known
-from .._precision import setting
 from .._solvers.collocation import Collocation, choose_resolution
 from .._solvers.exponentials import Tables
 from .._solvers.inputs import as_array, make_problem, relative_tolerance, validity
@@ -25,6 +23,8 @@ from .._solvers.memory import Resolution
 from .._solvers.meshes import merge_edges
 from .._solvers.schemes import Scheme, count_steps
 from .._solvers.solution import SolveError, Status
+from .._support.names import require_known
+from .._support.precision import setting
 from ..models._model import Model
 from .devices import CORES, find_devices
 from .kernels import MOST_SHARED_STEPS, Job, Members, solve_each, solve_member, solve_together

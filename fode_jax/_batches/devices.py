@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from .._precision import setting
+from .._support.precision import setting
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import is_concrete
 from .._derivatives import Derivative
-from .._names import require_known
+from .._support.names import require_known
 from ..models._model import Model
 from .batch import simulate_batch
 

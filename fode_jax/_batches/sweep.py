@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from .._derivatives import Derivative
-from .._output import atomically, require_writable, resumable
-from .._precision import setting
-from .._progress import progress_bar
 from .._solvers.solution import Status
+from .._support.output import atomically, require_writable, resumable
+from .._support.precision import setting
+from .._support.progress import progress_bar
 from ..models._model import Model
 from .cluster import run_tasks
 from .design import Design

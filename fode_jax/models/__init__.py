@@ -1,6 +1,6 @@
 """The catalogue of models."""
 
-from .._names import require_known as _require_known
+from .._support.names import require_known as _require_known
 from ._basic import BASIC as _BASIC
 from ._model import Model
 from ._published import PUBLISHED as _PUBLISHED

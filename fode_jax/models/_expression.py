@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 from .._checks import is_concrete
-from .._names import unknown_name
+from .._support.names import unknown_name
 from ._syntax import Call, Name, Node, Number, names_in, parse, quoted, walk
 
 TIME = "t"

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._checks import is_concrete
 from .._derivatives import Derivative
-from .._names import require_known
 from .._solvers.inputs import as_array
 from .._solvers.solution import Solution
 from .._solvers.solve import solve
+from .._support.names import require_known
 from ._expression import CONSTANTS, TIME, Expression
 from ._syntax import is_name, quoted
 from ._units import infer_units

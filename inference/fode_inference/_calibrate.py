@@ -15,9 +15,9 @@ from scipy import stats
 
 from fode_jax import SolveError
 from fode_jax._batches.cluster import run_tasks
-from fode_jax._output import require_writable, staged, write_frame
-from fode_jax._precision import in_float64
-from fode_jax._progress import progress_bar
+from fode_jax._support.output import require_writable, staged, write_frame
+from fode_jax._support.precision import in_float64
+from fode_jax._support.progress import progress_bar
 
 from . import _arviz
 from ._bayes_factor import free_orders

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fode_jax._output import atomically
+from fode_jax._support.output import atomically
 
 from ._nuts import Chain
 

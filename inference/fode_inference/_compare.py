@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fode_jax._output import require_writable, staged, write_frame
+from fode_jax._support.output import require_writable, staged, write_frame
 
 from . import _storage
 from ._bayes_factor import BayesFactor, nests_ordinary, other_priors

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from fode_jax._progress import progress_bar
+from fode_jax._support.progress import progress_bar
 
 from . import _arviz
 from ._posterior import Posterior

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from fode_jax._names import as_label
-from fode_jax._style import BLUE, COLOURS, GREY, ORANGE, panels
+from fode_jax._support.names import as_label
+from fode_jax._support.style import BLUE, COLOURS, GREY, ORANGE, panels
 
 from ._diagnostics import autocorrelation, scalars
 from ._parameters import Parameters

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fode_jax._output import require_writable, resumable
-from fode_jax._precision import in_float64
-from fode_jax._progress import Update, progress_bar
+from fode_jax._support.output import require_writable, resumable
+from fode_jax._support.precision import in_float64
+from fode_jax._support.progress import Update, progress_bar
 
 from . import _arviz, _storage
 from ._assessment import Assessment, figure_solves, own_solves

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import fode_jax as fj
-from fode_jax._names import require_known
+from fode_jax._support.names import require_known
 
 from ._study import MAX_STUDY_BYTES, ModelSection, Study, read_toml
 from ._system import build_model, load_table

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fode_jax._names import require_known
+from fode_jax._support.names import require_known
 from fode_jax.models._expression import Expression
 
 from ._observations import Observation

@@ -14,7 +14,7 @@ import numpy as np
 import numpyro.distributions
 from scipy import stats
 
-from fode_jax._names import require_known, unknown_name
+from fode_jax._support.names import require_known, unknown_name
 from fode_jax.models._expression import Expression
 from fode_jax.models._syntax import Call, Name, Node, Number, parse, quoted, walk
 

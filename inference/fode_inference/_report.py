@@ -9,7 +9,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fode_jax._names import cell_text
+from fode_jax._support.names import cell_text
 
 from . import _figures, _storage, _wording
 from ._bayes_factor import free_orders

@@ -13,9 +13,9 @@ import pandas as pd
 import xarray as xr
 
 import fode_jax as fj
-from fode_jax._names import require_known
-from fode_jax._output import staged, write_frame
-from fode_jax._precision import in_float64
+from fode_jax._support.names import require_known
+from fode_jax._support.output import staged, write_frame
+from fode_jax._support.precision import in_float64
 
 from . import _arviz, _evidence, _outlook, _prediction, _storage
 from ._bayes_factor import BayesFactor, nests_ordinary

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import numpyro
 
-from fode_jax._progress import Update
+from fode_jax._support.progress import Update
 
 from ._checkpoint import Checkpoint
 from ._coordinates import Coordinates

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fode_jax._names import require_known, unknown_name
+from fode_jax._support.names import require_known, unknown_name
 from fode_jax.models._expression import TIME
 
 from . import _default_priors

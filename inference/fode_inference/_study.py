@@ -13,7 +13,7 @@ import pydantic
 import tomli_w
 from pydantic import Field
 
-from fode_jax._names import unknown_name
+from fode_jax._support.names import unknown_name
 
 from ._tables.grid import decode, read_bytes
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from fode_jax._batches.devices import CORES
-from fode_jax._precision import in_float64, setting
+from fode_jax._support.precision import in_float64, setting
 
 P = ParamSpec("P")
 T = TypeVar("T")

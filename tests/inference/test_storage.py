@@ -12,7 +12,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 from support import ROOT, SAVED_FIT, python, start, wait_for
 
-from fode_jax._output import staged
+from fode_jax._support.output import staged
 
 HOSTILE = '=<img src=x onerror=document.title=1>$\\frac{/"'
 

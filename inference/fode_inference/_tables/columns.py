@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import re
 
-from fode_jax._names import from_cell
+from fode_jax._support.names import from_cell
 
 from .cells import Cell, as_text, is_missing, is_text, is_value
 from .grid import Grid, Row

@@ -13,7 +13,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from fode_jax._names import require_known, unknown_name
+from fode_jax._support.names import require_known, unknown_name
 
 from .cells import Cell, is_missing, is_value, without_zone
 

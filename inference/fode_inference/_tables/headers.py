@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from fode_jax._names import unknown_name
+from fode_jax._support.names import unknown_name
 
 _TIME_WORDS = re.compile(
     r"(time|timestamp|date|datetime|year|yr|month|week|day|doy|hour|hr|minute|second|generation"

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fode_jax._names import as_cell, from_cell, require_known
+from fode_jax._support.names import as_cell, from_cell, require_known
 
 from . import cells as meaning
 from .cells import Cell, as_text, is_date, is_missing, is_text, is_value

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import filelock
 
-from ._names import as_cell
+from .names import as_cell
 
 
 def csv_text(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:

@@ -1,0 +1,1 @@
+"""What both libraries use and is not numerics."""
