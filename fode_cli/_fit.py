@@ -74,7 +74,7 @@ def fit(
     )
     opt.start_jax(device)
     from fode_inference._fit import fit_setup
-    from fode_inference._setup import Setup
+    from fode_inference._study.setup import Setup
 
     try:
         setup = Setup(study, noise=noise)
@@ -103,7 +103,7 @@ def _study(
 
     sections: dict[str, Any] = {}
     if model is not None:
-        from fode_inference._model_file import read_model
+        from fode_inference._study.model_file import read_model
 
         named = read_model(model).section.model_dump(exclude_unset=True)
         sections["model"] = {"name": None, "equations": None} | named
@@ -129,7 +129,7 @@ def _study(
 
 
 def _print_result(result: Any, out: Path) -> None:
-    from fode_inference._wording import headline, observed
+    from fode_inference._reporting.wording import headline, observed
 
     say(
         *headline(result),

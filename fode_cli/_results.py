@@ -74,7 +74,7 @@ def forecast(
     opt.start_jax()
     import fode_inference as fi
     import numpy as np
-    from fode_inference._figures import forecast as forecast_figure
+    from fode_inference._reporting.figures import forecast as forecast_figure
 
     result = fi.load(folder)
     repeat_doubts(result)

@@ -20,7 +20,7 @@ class Run:
         posterior: Path | None = None,
     ) -> None:
         opt.start_jax(device)
-        from fode_inference._model_file import read_model
+        from fode_inference._study.model_file import read_model
 
         file = read_model(source)
         self.model, self._section = file.build(), file.section
@@ -59,8 +59,8 @@ class Run:
         return name or self._section.derivative
 
     def derivative(self, name: str | None, order: str) -> Any:
-        from fode_inference._study import Study
-        from fode_inference._system import Operator
+        from fode_inference._study.sections import Study
+        from fode_inference._study.system import Operator
 
         name = self.derivative_name(name)
         own = {} if name == self._section.derivative else {"kernel": None, "normalization": None}

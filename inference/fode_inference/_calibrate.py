@@ -19,16 +19,16 @@ from fode_jax._support.output import require_writable, staged, write_frame
 from fode_jax._support.precision import in_float64
 from fode_jax._support.progress import progress_bar
 
-from . import _arviz
-from ._bayes_factor import free_orders
-from ._coordinates import Coordinates
+from ._density.posterior import Posterior
+from ._density.threads import Mapped
+from ._evidence import arviz
+from ._evidence.bayes_factor import free_orders
 from ._fit import StudyLike, as_study
-from ._nuts import Nuts, Target
-from ._posterior import Posterior
-from ._search import Search, common_mesh
-from ._setup import Setup
-from ._study import Study
-from ._threads import Mapped
+from ._sampling.coordinates import Coordinates
+from ._sampling.nuts import Nuts, Target
+from ._sampling.search import Search, common_mesh
+from ._study.sections import Study
+from ._study.setup import Setup
 
 RANKED_DRAWS = 99
 LOG_LIKELIHOOD = "log_likelihood"
@@ -48,7 +48,7 @@ class Calibration:
 
     def save(self, folder: str | os.PathLike, *, force: bool = False) -> None:
         """Write the ranks, the tests, the rank plots and a page that shows them."""
-        from ._report import write_calibration
+        from ._reporting.pages import write_calibration
 
         with staged(Path(folder), CONTENTS, force) as stage:
             write_frame(stage / "ranks.csv", self.ranks)
@@ -115,7 +115,7 @@ class _Replicator:
         points = np.r_[true_z if same_sites else points[:1], points]
         found = self._evaluate(points, {n: np.stack([x] * len(points)) for n, x in data.items()})
         truth = truth | ({LOG_LIKELIHOOD: found[LOG_LIKELIHOOD][:1]} if same_sites else {})
-        row: dict[str, Any] = {"r_hat": max(_arviz.rhat(x) for x in np.moveaxis(z, -1, 0))}
+        row: dict[str, Any] = {"r_hat": max(arviz.rhat(x) for x in np.moveaxis(z, -1, 0))}
         for name in [n for n in (*setup.free, LOG_LIKELIHOOD) if n in truth]:
             # Of a quantity with a value for each group, the first stands for all.
             draws, true = found[name][1:].reshape(RANKED_DRAWS, -1)[:, 0], truth[name].flat[0]

@@ -11,13 +11,13 @@ import pandas as pd
 
 from fode_jax._support.output import require_writable, staged, write_frame
 
-from . import _storage
-from ._bayes_factor import BayesFactor, nests_ordinary, other_priors
-from ._evidence import Estimate, standard_error
+from ._evidence.bayes_factor import BayesFactor, nests_ordinary, other_priors
+from ._evidence.scores import Estimate, standard_error
 from ._fit import StudyLike, as_study, fit_setup
 from ._result import Result, load
-from ._setup import Setup
-from ._study import Study
+from ._results import storage
+from ._study.sections import Study
+from ._study.setup import Setup
 
 DEFAULT_DERIVATIVES = ("ordinary", "caputo", "conformable")
 CONTENTS = ("comparison.html", "comparison.csv")
@@ -35,7 +35,7 @@ class Comparison:
 
     def save(self, folder: str | os.PathLike, *, force: bool = False) -> None:
         """Write comparison.csv and comparison.html."""
-        from ._report import write_comparison
+        from ._reporting.pages import write_comparison
 
         with staged(Path(folder), CONTENTS, force) as stage:
             write_comparison(self, stage / CONTENTS[0])
@@ -162,7 +162,7 @@ def _gather(
             if holdout:
                 setup.last_kept_time(holdout)
             if out is not None:
-                require_writable(out / name, _storage.CONTENTS, force)
+                require_writable(out / name, storage.CONTENTS, force)
         return {name: fit_setup(setup, out and out / name, force) for name, setup in setups.items()}
     if derivatives:
         raise ValueError(

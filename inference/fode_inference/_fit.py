@@ -11,16 +11,17 @@ from fode_jax._support.output import require_writable, resumable
 from fode_jax._support.precision import in_float64
 from fode_jax._support.progress import Update, progress_bar
 
-from . import _arviz, _storage
-from ._assessment import Assessment, figure_solves, own_solves
-from ._diagnostics import Finding
-from ._outlook import require_analysable
-from ._posterior import Posterior
+from ._density.posterior import Posterior
+from ._density.threads import in_background
+from ._evidence import arviz
+from ._evidence.diagnostics import Finding
 from ._result import Result
-from ._sampling import DEFAULT_TARGET_ACCEPT, Sampler
-from ._setup import Setup
-from ._study import Study
-from ._threads import in_background
+from ._results import storage
+from ._results.assessment import Assessment, figure_solves, own_solves
+from ._results.outlook import require_analysable
+from ._sampling.sampler import DEFAULT_TARGET_ACCEPT, Sampler
+from ._study.sections import Study
+from ._study.setup import Setup
 
 _CAREFUL_TARGET_ACCEPT = 0.95
 _TIGHTEST_RTOL = 1e-10
@@ -73,7 +74,7 @@ def fit_setup(
     if with_dynamics:
         require_analysable(setup)
     if out is not None:
-        require_writable(out, _storage.CONTENTS, force)
+        require_writable(out, storage.CONTENTS, force)
     with (
         resumable(out, "chains") if out else contextlib.nullcontext() as checkpoints,
         progress_bar(progress) as update,
@@ -113,7 +114,7 @@ def _sample(
     precise = in_background(figure_solves(setup).compile, example)
     sampler = Sampler(posterior, update)
     own = in_background(own_solves(posterior, sampler.options).compile, example, np.False_)
-    own.add_done_callback(lambda _: _arviz.statistics())
+    own.add_done_callback(lambda _: arviz.statistics())
 
     def assess(target_accept: float) -> Assessment:
         draws = sampler.draw(target_accept, checkpoints)

@@ -17,13 +17,14 @@ from fode_jax._support.names import require_known
 from fode_jax._support.output import staged, write_frame
 from fode_jax._support.precision import in_float64
 
-from . import _arviz, _evidence, _outlook, _prediction, _storage
-from ._bayes_factor import BayesFactor, nests_ordinary
-from ._diagnostics import Finding, summarise
-from ._parameters import Parameters
-from ._setup import Setup
-from ._study import Study
-from ._system import load_table
+from ._density.parameters import Parameters
+from ._evidence import arviz, scores
+from ._evidence.bayes_factor import BayesFactor, nests_ordinary
+from ._evidence.diagnostics import Finding, summarise
+from ._results import outlook, prediction, storage
+from ._study.sections import Study
+from ._study.setup import Setup
+from ._study.system import load_table
 
 
 class Result:
@@ -45,7 +46,7 @@ class Result:
     @functools.cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: InferenceData under ArviZ 0.x, a DataTree under 1.x."""
-        return _arviz.as_idata(self._tree)
+        return arviz.as_idata(self._tree)
 
     @property
     def study(self) -> Study:
@@ -130,51 +131,51 @@ class Result:
         `changes` asks what if: `{1925: {"alpha": "alpha/2"}}` halves alpha after 1925. `draws`
         thins the posterior to about that many.
         """
-        return _prediction.predict(self._setup, self._thinned(draws), ts, changes or {}, seed)
+        return prediction.predict(self._setup, self._thinned(draws), ts, changes or {}, seed)
 
     def plot(self) -> Any:
         """A matplotlib figure of the data with the fit's bands, as in the report."""
-        from ._figures import fit_and_forecast
+        from ._reporting.figures import fit_and_forecast
 
         return fit_and_forecast(self)
 
     def forecast(self, ts: Any, *, level: float = 0.9, **options: Any) -> pd.DataFrame:
         """Each column's median with credible and predictive bands. Keywords go to `predict`."""
-        return _prediction.bands(self._setup, self.predict(ts, **options), level)
+        return prediction.bands(self._setup, self.predict(ts, **options), level)
 
     @in_float64
-    def dynamics(self, *, draws: int = 200) -> _outlook.Dynamics:
+    def dynamics(self, *, draws: int = 200) -> outlook.Dynamics:
         """The posterior of R0, and of each equilibrium, its stability and its critical order."""
-        return _outlook.dynamics(self._setup, self._thinned(draws))
+        return outlook.dynamics(self._setup, self._thinned(draws))
 
     def design(self, *, draws: int | None = None) -> fj.Design:
         """The draws of the model's inputs, for `fj.sweep` or `fj.global_sensitivity`."""
         setup, model = self._setup, self.model
         inputs = {*setup.operator.order_names, *model.parameters, *(f"{s}_0" for s in model.states)}
-        columns = _outlook.shared_columns(setup, self._thinned(draws))
+        columns = outlook.shared_columns(setup, self._thinned(draws))
         return fj.Design({name: values for name, values in columns.items() if name in inputs})
 
-    def loo(self) -> _evidence.Loo:
+    def loo(self) -> scores.Loo:
         """Leave-one-out predictive accuracy, by Pareto-smoothed importance sampling."""
         self._require_chains("PSIS-LOO")
         correlated = any(o.ar1 for o in self._setup.observations)
-        return _evidence.loo(self._tree["log_likelihood"].to_dataset(), correlated)
+        return scores.loo(self._tree["log_likelihood"].to_dataset(), correlated)
 
     @in_float64
-    def marginal_likelihood(self) -> _evidence.Estimate:
+    def marginal_likelihood(self) -> scores.Estimate:
         """The log marginal likelihood by bridge sampling, with its Monte Carlo error."""
         self._require_chains("The marginal likelihood")
         return self._marginal_likelihood
 
     @functools.cached_property
-    def _marginal_likelihood(self) -> _evidence.Estimate:
-        return _evidence.marginal_likelihood(self._setup, self._z)
+    def _marginal_likelihood(self) -> scores.Estimate:
+        return scores.marginal_likelihood(self._setup, self._z)
 
     @in_float64
-    def holdout_score(self, share: float = 0.2) -> _evidence.Estimate:
+    def holdout_score(self, share: float = 0.2) -> scores.Estimate:
         """Fit again without the last `share` of the times, and score the forecast of those."""
         self._require_chains("A held-out score")
-        return _evidence.holdout_score(self._setup, share)
+        return scores.holdout_score(self._setup, share)
 
     def bayes_factor(self, method: str = "auto") -> BayesFactor:
         """The odds for q = 1, by "savage_dickey" or by "bridge", which also fits that model.
@@ -200,37 +201,35 @@ class Result:
         folder: str | os.PathLike,
         *,
         force: bool = False,
-        dynamics: _outlook.Dynamics | None = None,
+        dynamics: outlook.Dynamics | None = None,
     ) -> None:
         """Write the result folder. An earlier result is replaced only with `force`.
 
         `dynamics=result.dynamics()` adds that section to the report.
         """
-        from ._report import write_report
+        from ._reporting.pages import write_report
 
-        with staged(Path(folder), _storage.CONTENTS, force) as stage:
-            (stage / _storage.DATA).write_text(self._setup.table._as_csv(), encoding="utf-8")
-            (stage / _storage.STUDY).write_text(
-                _storage.portable_study(self.study), encoding="utf-8"
-            )
-            write_frame(stage / _storage.SUMMARY, self._summary)
+        with staged(Path(folder), storage.CONTENTS, force) as stage:
+            (stage / storage.DATA).write_text(self._setup.table._as_csv(), encoding="utf-8")
+            (stage / storage.STUDY).write_text(storage.portable_study(self.study), encoding="utf-8")
+            write_frame(stage / storage.SUMMARY, self._summary)
             write_report(self, stage, dynamics)
-            self._tree.attrs["study"] = _storage.portable_study(self.study)
-            self._tree.attrs["data_sha256"] = _storage.digest(self._setup.table)
-            self._tree.to_netcdf(stage / _storage.POSTERIOR, engine="h5netcdf")
+            self._tree.attrs["study"] = storage.portable_study(self.study)
+            self._tree.attrs["data_sha256"] = storage.digest(self._setup.table)
+            self._tree.to_netcdf(stage / storage.POSTERIOR, engine="h5netcdf")
 
 
 def load(folder: str | os.PathLike, *, model: fj.Model | None = None) -> Result:
     """Open a result folder. Give `model` only if the fit was of a Python function."""
-    tree = _storage.read_tree(folder)
+    tree = storage.read_tree(folder)
     # The study file beside it is the user's to edit, so the fit keeps its own copy.
     study = Study._from_sections(tomllib.loads(tree.attrs["study"]), Path(folder))
     if model is not None:
         study = study.updated(model={"name": None, "equations": None, "python": model})
     table = load_table(study.data)
-    if _storage.digest(table) != tree.attrs["data_sha256"]:
+    if storage.digest(table) != tree.attrs["data_sha256"]:
         raise ValueError(
-            f"The {_storage.DATA} in {folder} was changed after the fit. Restore it, or fit again "
+            f"The {storage.DATA} in {folder} was changed after the fit. Restore it, or fit again "
             "into another folder."
         )
     setup = Setup(study, table)

@@ -59,7 +59,7 @@ def test_earlier_results_and_other_files_are_safe(fode, tmp_path, monkeypatch):
 
     before = {path.name: path.read_bytes() for path in out.iterdir()}
     with monkeypatch.context() as patch:
-        patch.delattr("fode_inference._report._render")
+        patch.delattr("fode_inference._reporting.pages._render")
         with pytest.raises(NameError):
             result.save(out, force=True)
     assert {path.name: path.read_bytes() for path in out.iterdir()} == before

@@ -6,12 +6,12 @@ import numpy as np
 import numpyro
 import pandas as pd
 import pytest
-from fode_inference._coordinates import Coordinates
-from fode_inference._diagnostics import unnamed_replicates
-from fode_inference._posterior import Posterior
-from fode_inference._priors import FAMILIES, parse_prior
-from fode_inference._search import Mode, Point
-from fode_inference._setup import Setup
+from fode_inference._density.posterior import Posterior
+from fode_inference._evidence.diagnostics import unnamed_replicates
+from fode_inference._sampling.coordinates import Coordinates
+from fode_inference._sampling.search import Mode, Point
+from fode_inference._study.priors import FAMILIES, parse_prior
+from fode_inference._study.setup import Setup
 from scipy import integrate, stats
 from support import ROOT, STUDIES, exact_ml
 

@@ -8,11 +8,11 @@ from scipy import special, stats
 
 from fode_jax._support.progress import progress_bar
 
-from . import _arviz
-from ._posterior import Posterior
-from ._sampling import Sampler
-from ._setup import Setup
-from ._threads import Mapped
+from .._density.posterior import Posterior
+from .._density.threads import Mapped
+from .._sampling.sampler import Sampler
+from .._study.setup import Setup
+from . import arviz
 
 PARETO_K_LIMIT = 0.7
 _MOST_BRIDGE_DRAWS = 4000
@@ -49,8 +49,8 @@ def loo(log_likelihood: xr.Dataset, correlated: bool) -> Loo:
     terms = np.concatenate([x.values for x in log_likelihood.data_vars.values()], axis=-1)
     scores, ks = [], []
     for term in np.moveaxis(terms, -1, 0):
-        efficiency = _arviz.ess(np.exp(term - term.max()), "mean") / term.size
-        weights, k = _arviz.smooth_weights(-term.ravel(), np.nan_to_num(efficiency, nan=1))
+        efficiency = arviz.ess(np.exp(term - term.max()), "mean") / term.size
+        weights, k = arviz.smooth_weights(-term.ravel(), np.nan_to_num(efficiency, nan=1))
         scores.append(special.logsumexp(weights + term.ravel()))
         ks.append(k)
     pointwise, pareto_k = np.array(scores), np.array(ks)
@@ -93,7 +93,7 @@ def marginal_likelihood(setup: Setup, z: np.ndarray) -> Estimate:
         )
 
     own, other = np.maximum(log_ratio(kept), -1e300), log_ratio(proposed)
-    effective = _arviz.ess(own.reshape(chains, -1))
+    effective = arviz.ess(own.reshape(chains, -1))
     own_share, other_share = np.log([effective, len(other)]) - np.log(effective + len(other))
     value = float(np.median(own))
     for _ in range(1000):
@@ -105,7 +105,7 @@ def marginal_likelihood(setup: Setup, z: np.ndarray) -> Estimate:
             break
     upper, lower = np.exp(upper), np.exp(lower)
     variance = upper.var() / upper.mean() ** 2 / len(upper)
-    variance += lower.var() / lower.mean() ** 2 / _arviz.ess(lower.reshape(chains, -1), "mean")
+    variance += lower.var() / lower.mean() ** 2 / arviz.ess(lower.reshape(chains, -1), "mean")
     poor = not variance < 0.04 or abs(change) > 1e-6
     doubts = ("The bridge overlaps the posterior poorly. Take more draws.",) if poor else ()
     return Estimate(value, float(np.sqrt(variance)), warnings=doubts)
@@ -124,6 +124,6 @@ def holdout_score(setup: Setup, share: float) -> Estimate:
     )
     later = np.hstack([terms[o.name][:, o.times > last] for o in setup.observations])
     pointwise = _log_mean(np.where(np.isnan(later), -np.inf, later))
-    rhat = max(_arviz.rhat(component) for component in np.moveaxis(draws.z, -1, 0))
+    rhat = max(arviz.rhat(component) for component in np.moveaxis(draws.z, -1, 0))
     doubts = () if rhat < 1.02 else (f"The fit without the last times has R-hat {rhat:.2f}.",)
     return Estimate(float(pointwise.sum()), standard_error(pointwise), pointwise, doubts)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from ._posterior import Posterior
-from ._search import Mode
+from .._density.posterior import Posterior
+from .search import Mode
 
 
 class Pooling(NamedTuple):

@@ -13,9 +13,9 @@ import numpyro.distributions as dist
 from fode_jax import Model
 from fode_jax.models._expression import Expression
 
-from ._study import ObserveSection
-from ._tables.headers import matches
-from ._tables.table import Table
+from .._tables.headers import matches
+from .._tables.table import Table
+from .sections import ObserveSection
 
 # The prefixes of each noise's own parameters.
 NOISE_PARAMETERS = {

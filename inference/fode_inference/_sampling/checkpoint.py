@@ -12,7 +12,7 @@ import numpy as np
 
 from fode_jax._support.output import atomically
 
-from ._nuts import Chain
+from .nuts import Chain
 
 FORMAT_VERSION = 1
 _SECONDS_BETWEEN_SAVES = 2.0

@@ -9,9 +9,9 @@ import numpyro
 
 import fode_jax as fj
 
-from ._parameters import Parameters
-from ._setup import Setup
-from ._simulation import Simulated, Simulator, row_intervals
+from .._study.setup import Setup
+from .parameters import Parameters
+from .simulation import Simulated, Simulator, row_intervals
 
 Options = Mapping[str, Any]
 

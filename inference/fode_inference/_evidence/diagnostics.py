@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from . import _arviz
-from ._nuts import MAX_TREE_DEPTH
-from ._parameters import Parameters
-from ._setup import Setup
+from .._density.parameters import Parameters
+from .._sampling.nuts import MAX_TREE_DEPTH
+from .._study.setup import Setup
+from . import arviz
 
 RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
@@ -48,8 +48,8 @@ def summarise(posterior: xr.Dataset, from_chains: bool) -> pd.DataFrame:
         row = {"mean": draws.mean(), "sd": draws.std(ddof=1)}
         row |= zip(("q05", "q50", "q95"), np.quantile(draws, [0.05, 0.5, 0.95]), strict=True)
         if from_chains:
-            row |= {"ess_bulk": _arviz.ess(draws), "ess_tail": _arviz.ess(draws, "tail")}
-            row["r_hat"] = _arviz.rhat(draws)
+            row |= {"ess_bulk": arviz.ess(draws), "ess_tail": arviz.ess(draws, "tail")}
+            row["r_hat"] = arviz.rhat(draws)
         rows[name] = row
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
@@ -95,7 +95,7 @@ def reweighting(log_weights: np.ndarray, draws: Mapping[str, np.ndarray]) -> dic
     if usable.mean() < 0.5:
         shifts, k = dict.fromkeys(draws, np.inf), np.inf
     else:
-        smoothed, k = _arviz.smooth_weights(np.where(usable, log_weights, -np.inf))
+        smoothed, k = arviz.smooth_weights(np.where(usable, log_weights, -np.inf))
         weights = np.exp(smoothed)
         shifts = {n: float(weights @ (x - x.mean()) / (x.std() or 1)) for n, x in draws.items()}
     spread = float(np.std(log_weights[usable])) if usable.any() else np.inf

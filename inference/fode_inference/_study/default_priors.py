@@ -10,7 +10,7 @@ from fode_jax.models._expression import TIME
 from fode_jax.models._syntax import Name
 from fode_jax.models._units import Units, clock, infer_units
 
-from ._observations import Observation
+from .observations import Observation
 
 ORDER = "Uniform(0.3, 1)"
 SPREAD = "HalfNormal(0.5)"

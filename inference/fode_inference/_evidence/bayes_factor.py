@@ -11,9 +11,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy import special, stats
 
-from . import _arviz
-from ._parameters import Parameters
-from ._setup import Setup
+from .._density.parameters import Parameters
+from .._study.setup import Setup
+from . import arviz
 
 _KEPT_MASS = 0.95
 _FEW_EFFECTIVE = 25
@@ -143,7 +143,7 @@ def savage_dickey(
 
     log_value = float(special.logsumexp(terms) - np.log(len(terms)))
     relative = np.exp(terms - log_value)
-    error = relative.std() / np.sqrt(_arviz.ess(relative.reshape(chains, -1), "mean"))
+    error = relative.std() / np.sqrt(arviz.ess(relative.reshape(chains, -1), "mean"))
     rough = _effective(terms) < _FEW_EFFECTIVE
     by_prior = {} if rough else other_priors(setup, quantities, log_value)
     return BayesFactor(

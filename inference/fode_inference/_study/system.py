@@ -12,8 +12,8 @@ from fode_jax._derivatives import BY_NAME, NonSingular
 from fode_jax._solvers.schemes import SCHEMES
 from fode_jax.models._expression import TIME, Expression
 
-from ._study import PYTHON_MODEL, DataSection, ModelSection, SolverSection
-from ._tables.table import Table, read_table
+from .._tables.table import Table, read_table
+from .sections import PYTHON_MODEL, DataSection, ModelSection, SolverSection
 
 
 def load_table(data: DataSection) -> Table:

@@ -13,11 +13,11 @@ from scipy import stats
 from fode_jax._support.names import as_label
 from fode_jax._support.style import BLUE, COLOURS, GREY, ORANGE, panels
 
-from ._diagnostics import autocorrelation, scalars
-from ._parameters import Parameters
+from .._density.parameters import Parameters
+from .._evidence.diagnostics import autocorrelation, scalars
 
 if TYPE_CHECKING:
-    from ._result import Result
+    from .._result import Result
 
 _MOST_PANELS = 18
 _MOST_PAIRS = 10

@@ -12,12 +12,12 @@ import xarray as xr
 from fode_jax._support.names import require_known
 from fode_jax.models._expression import Expression
 
-from ._observations import Observation
-from ._parameters import Parameters
-from ._posterior import Posterior
-from ._setup import Setup
-from ._simulation import Changes, Simulator
-from ._threads import Mapped
+from .._density.parameters import Parameters
+from .._density.posterior import Posterior
+from .._density.simulation import Changes, Simulator
+from .._density.threads import Mapped
+from .._study.observations import Observation
+from .._study.setup import Setup
 
 BAND_LEVELS = (0.05, 0.5, 0.95)
 

@@ -10,7 +10,7 @@ import numpy as np
 import fode_jax as fj
 from fode_jax.models._expression import TIME, Expression
 
-from ._setup import Setup
+from .._study.setup import Setup
 
 # From a time on, these parameters take these values, written in terms of the fitted ones.
 Changes = Sequence[tuple[float, Mapping[str, Expression]]]

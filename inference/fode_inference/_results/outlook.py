@@ -14,7 +14,7 @@ import fode_jax as fj
 from fode_jax._analysis.equilibria import equilibria_under, require_autonomous
 from fode_jax._analysis.stability import effective_system
 
-from ._setup import Setup
+from .._study.setup import Setup
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

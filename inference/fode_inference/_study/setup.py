@@ -12,19 +12,19 @@ import numpy as np
 from fode_jax._support.names import require_known, unknown_name
 from fode_jax.models._expression import TIME
 
-from . import _default_priors
-from ._observations import (
+from .._tables.cells import is_date, to_date, without_zone
+from .._tables.table import Table
+from . import default_priors
+from .observations import (
     NOISE_PARAMETERS,
     Observation,
     build_observation,
     default_observe,
     group_labels,
 )
-from ._priors import Prior, parse_prior
-from ._study import Study
-from ._system import Operator, as_text_section, build_model, fixed_step_scheme, load_table
-from ._tables.cells import is_date, to_date, without_zone
-from ._tables.table import Table
+from .priors import Prior, parse_prior
+from .sections import Study
+from .system import Operator, as_text_section, build_model, fixed_step_scheme, load_table
 
 MAX_OBSERVATIONS = 100_000
 _RESERVED = ("chain", "draw", "group", "time")
@@ -79,7 +79,7 @@ class Setup:
         orders = self.operator.order_names or ["1"]
         by_state = {state: orders[i % len(orders)] for i, state in enumerate(model.states)}
         extra = self.parameters[len(model.parameters) :]
-        self._defaults = _default_priors.Defaults(
+        self._defaults = default_priors.Defaults(
             model, self.observations, extra, self.origin, by_state, powered
         )
         texts = self._choose_priors(study)
@@ -234,7 +234,7 @@ class Setup:
     def _ranges(self) -> dict[str, tuple[float, float]]:
         """Every quantity of the fit, in the order of the output, with its allowed values."""
         model, positive, anything = self.model, (0.0, math.inf), (-math.inf, math.inf)
-        sizes = positive if _default_priors.is_population(model) else anything
+        sizes = positive if default_priors.is_population(model) else anything
         powered = dict.fromkeys(model._powered(self.scaling), positive)
         entries = [
             *((name, (0.0, self.operator.highest_order)) for name in self.operator.order_names),
@@ -259,7 +259,7 @@ class Setup:
 
     def _default(self, name: str) -> str:
         if name in self.operator.order_names:
-            return _default_priors.ORDER
+            return default_priors.ORDER
         if name in self.operator.parameters or name in self.model._switch_parameters:
             raise ValueError("A kernel's parameter needs a prior, and a switch's time a number.")
         if name in self.parameters:
@@ -270,7 +270,7 @@ class Setup:
                     return self._defaults.noise(observation, prefix)
         if name.removesuffix("_0") in self.model.states:
             return self._defaults.start(name.removesuffix("_0"))
-        return _default_priors.SPREAD
+        return default_priors.SPREAD
 
     def _choose_priors(self, study: Study) -> dict[str, str | float]:
         ranges, orders = self._ranges(), self.operator.order_names

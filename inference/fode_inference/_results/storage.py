@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ._study import Study, study_text
-from ._tables.table import Table
+from .._study.sections import Study, study_text
+from .._tables.table import Table
 
 FORMAT_VERSION = 1
 POSTERIOR = "posterior.nc"

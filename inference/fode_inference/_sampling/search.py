@@ -17,8 +17,8 @@ from jax import lax
 import fode_jax as fj
 from fode_jax._solvers.meshes import merge_edges
 
-from ._posterior import Posterior
-from ._threads import compiled, each
+from .._density.posterior import Posterior
+from .._density.threads import compiled, each
 
 _FIRST_WINDOW = 6
 _WINDOW_GROWTH = 1.6

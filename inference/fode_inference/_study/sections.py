@@ -15,7 +15,7 @@ from pydantic import Field
 
 from fode_jax._support.names import unknown_name
 
-from ._tables.grid import decode, read_bytes
+from .._tables.grid import decode, read_bytes
 
 STUDY_FORMAT_VERSION = 1
 MAX_STUDY_BYTES = 1_000_000

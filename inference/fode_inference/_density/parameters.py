@@ -9,8 +9,8 @@ import numpy as np
 
 from fode_jax._checks import is_concrete
 
-from ._priors import Prior
-from ._setup import Setup
+from .._study.priors import Prior
+from .._study.setup import Setup
 
 _STANDARD = Prior("Normal", {"loc": 0.0, "scale": 1.0})
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ._pooling import Pooling
-from ._posterior import Posterior
-from ._search import Mode
+from .._density.posterior import Posterior
+from .pooling import Pooling
+from .search import Mode
 
 # An order counts as near a bound beyond this logit.
 _NEAR_BOUND = 1.5

@@ -9,12 +9,12 @@ import numpyro
 
 from fode_jax._support.progress import Update
 
-from ._checkpoint import Checkpoint
-from ._coordinates import Coordinates
-from ._nuts import Chain, Nuts, Target
-from ._posterior import Options, Posterior
-from ._search import Mode, Search, common_mesh
-from ._study import study_text
+from .._density.posterior import Options, Posterior
+from .._study.sections import study_text
+from .checkpoint import Checkpoint
+from .coordinates import Coordinates
+from .nuts import Chain, Nuts, Target
+from .search import Mode, Search, common_mesh
 
 DEFAULT_TARGET_ACCEPT = 0.8
 

@@ -8,10 +8,10 @@ from typing import Any
 import fode_jax as fj
 from fode_jax._support.names import require_known
 
-from ._study import MAX_STUDY_BYTES, ModelSection, Study, read_toml
-from ._system import build_model, load_table
-from ._tables.grid import decode, read_bytes
-from ._tables.table import Table
+from .._tables.grid import decode, read_bytes
+from .._tables.table import Table
+from .sections import MAX_STUDY_BYTES, ModelSection, Study, read_toml
+from .system import build_model, load_table
 
 _EQUATION = re.compile(r"(?:d(\w+)\s*/\s*dt|D(?:\^q)?\s+(\w+)|(\w+)'?)\s*=(.*)")
 

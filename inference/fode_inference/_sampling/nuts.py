@@ -14,10 +14,10 @@ from numpyro.infer.util import ParamInfo
 import fode_jax as fj
 from fode_jax._batches.devices import CORES
 
-from ._coordinates import Coordinates
-from ._posterior import Posterior
-from ._search import Mode
-from ._threads import compiled, for_thread
+from .._density.posterior import Posterior
+from .._density.threads import compiled, for_thread
+from .coordinates import Coordinates
+from .search import Mode
 
 BLOCK = 50
 MAX_TREE_DEPTH = 10

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._bayes_factor import free_orders
+from .._evidence.bayes_factor import free_orders
 
 if TYPE_CHECKING:
-    from ._result import Result
+    from .._result import Result
 
 _DERIVATIVES = {
     "ordinary": "ordinary derivatives",

@@ -11,14 +11,15 @@ from matplotlib.figure import Figure
 
 from fode_jax._support.names import cell_text
 
-from . import _figures, _storage, _wording
-from ._bayes_factor import free_orders
+from .._evidence.bayes_factor import free_orders
+from .._results import storage
+from . import figures, wording
 
 if TYPE_CHECKING:
-    from ._calibrate import Calibration
-    from ._compare import Comparison
-    from ._outlook import Dynamics
-    from ._result import Result
+    from .._calibrate import Calibration
+    from .._compare import Comparison
+    from .._result import Result
+    from .._results.outlook import Dynamics
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
@@ -32,7 +33,7 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
 
 def _render(template: str, path: Path, **context: Any) -> None:
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "_templates"),
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
@@ -54,19 +55,19 @@ def _embed(figure: Figure, stem: Path) -> str:
 
 def write_report(result: "Result", folder: Path, dynamics: "Dynamics | None" = None) -> None:
     setup, method = result._setup, result._record["method"]
-    figures = {
-        "fit": _figures.fit_and_forecast(result),
-        "priors": _figures.prior_and_posterior(result),
+    drawn = {
+        "fit": figures.fit_and_forecast(result),
+        "priors": figures.prior_and_posterior(result),
     }
     if orders := free_orders(setup)[:8]:
-        figures["order"] = _figures.order(result, orders)
+        drawn["order"] = figures.order(result, orders)
     if method != "prior":
-        figures |= {"pairs": _figures.pairs(result), "residuals": _figures.residuals(result)}
+        drawn |= {"pairs": figures.pairs(result), "residuals": figures.residuals(result)}
     if method == "nuts":
-        figures["traces"] = _figures.traces(result)
+        drawn["traces"] = figures.traces(result)
     _render(
         "report.html",
-        folder / _storage.REPORT,
+        folder / storage.REPORT,
         result=result,
         setup=setup,
         record=result._record,
@@ -75,10 +76,9 @@ def write_report(result: "Result", folder: Path, dynamics: "Dynamics | None" = N
         if result._record["bayes_factor"] and result.converged
         else None,
         dynamics=dynamics,
-        words=_wording,
+        words=wording,
         figures={
-            name: _embed(figure, folder / _storage.FIGURES / name)
-            for name, figure in figures.items()
+            name: _embed(figure, folder / storage.FIGURES / name) for name, figure in drawn.items()
         },
     )
 
@@ -88,7 +88,7 @@ def write_comparison(comparison: "Comparison", path: Path) -> None:
 
 
 def write_calibration(calibration: "Calibration", folder: Path) -> None:
-    from ._calibrate import RANKED_DRAWS
+    from .._calibrate import RANKED_DRAWS
 
-    figure = _embed(_figures.ranks(calibration.ranks, RANKED_DRAWS), folder / "ranks")
+    figure = _embed(figures.ranks(calibration.ranks, RANKED_DRAWS), folder / "ranks")
     _render("calibration.html", folder / "calibration.html", calibration=calibration, figure=figure)

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import _diagnostics as diagnostics
-from ._bayes_factor import nests_ordinary, savage_dickey
-from ._diagnostics import Finding
-from ._posterior import Options, Posterior
-from ._prediction import BAND_LEVELS, replicate_at
-from ._sampling import Draws
-from ._search import Mode
-from ._setup import Setup
-from ._storage import FORMAT_VERSION
-from ._tables.cells import as_text
-from ._threads import Mapped
+from .._density.posterior import Options, Posterior
+from .._density.threads import Mapped
+from .._evidence import diagnostics
+from .._evidence.bayes_factor import nests_ordinary, savage_dickey
+from .._evidence.diagnostics import Finding
+from .._sampling.sampler import Draws
+from .._sampling.search import Mode
+from .._study.setup import Setup
+from .._tables.cells import as_text
+from .prediction import BAND_LEVELS, replicate_at
+from .storage import FORMAT_VERSION
 
 _CHECKED_DRAWS = 600
 _LIBRARIES = ("fode-jax", "jax", "numpyro", "arviz", "optax", "numpy", "scipy")

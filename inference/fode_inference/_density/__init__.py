@@ -1,0 +1,1 @@
+"""The log density of a vector. Hands on a `Posterior`."""

@@ -1,0 +1,1 @@
+"""Diagnostics, marginal likelihoods and Bayes factors. Hands on findings and scores."""

@@ -1,0 +1,1 @@
+"""Sentences, figures and pages from a fit's record."""

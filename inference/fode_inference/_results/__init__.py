@@ -1,0 +1,1 @@
+"""The record of a fit, its storage, and forecasts. Hands on plain data."""

@@ -1,0 +1,1 @@
+"""Modes, draws and checkpoints. Hands on `Draws`."""

@@ -1,0 +1,1 @@
+"""A study, checked, with its priors. Hands on a `Setup`."""
