@@ -37,14 +37,15 @@ def stability(
     run = Run(model, scenario, param, None, scaling)
     from fode_jax._analysis.equilibria import equilibria_under
     from fode_jax._support.names import require_known
+    from fode_jax.models._binding import checked_params, scaled_params
 
     require_known("state", infected or (), run.model.states)
     operator, values = (
         run.derivative(derivative, order),
-        run.model._params(run.params, run.scenario),
+        checked_params(run.model, run.params, run.scenario),
     )
     found = equilibria_under(run.model, operator, values, run.scaling)
-    effective = run.model._scaled(values, operator.q, run.scaling)
+    effective = scaled_params(run.model, values, operator.q, run.scaling)
     thresholds = {name: run.model.evaluate(name, effective) for name in run.model.thresholds}
     entries = [_describe(at, operator, infected) for at in found]
     name, table = run.derivative_name(derivative), _table(run.model.states, entries)

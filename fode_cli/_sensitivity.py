@@ -58,13 +58,14 @@ def sensitivity(
     reserve(out, "sensitivity", force)
     run = Run(model, scenario, param, y0, scaling, device, posterior)
     import fode_jax as fj
+    from fode_jax.models._definition import switch_parameters
 
     operator = run.derivative(derivative, order)
     ts = run.times(t0, until, points or (21 if method == "identifiability" else 201))
     run.require_order(derivative, opt.ranges(vary))
     local = run.with_start
     if run.derivative_name(derivative) == "ordinary":
-        rates = [name for name in run.model.parameters if name not in run.model._switch_parameters]
+        rates = [name for name in run.model.parameters if name not in switch_parameters(run.model)]
         local["inputs"] = [*rates, *(f"{state}_0" for state in run.model.states)]
     if method == "local":
         found = fj.sensitivity(run.model, operator, ts, **local)
@@ -125,9 +126,10 @@ def _of_equilibria(run: Run, derivative: Any) -> Output:
 
     import fode_jax as fj
     from fode_jax._analysis.equilibria import equilibria_under
+    from fode_jax.models._binding import checked_params
 
     found = equilibria_under(
-        run.model, derivative, run.model._params(run.params, run.scenario), run.scaling
+        run.model, derivative, checked_params(run.model, run.params, run.scenario), run.scaling
     )
     tables = {}
     for number, at in enumerate(found):

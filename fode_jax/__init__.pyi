@@ -42,5 +42,5 @@ from ._solvers.solution import Solution as Solution
 from ._solvers.solution import SolveError as SolveError
 from ._solvers.solution import Status as Status
 from ._solvers.solve import solve as solve
+from .models._definition import Scenario as Scenario
 from .models._model import Model as Model
-from .models._model import Scenario as Scenario

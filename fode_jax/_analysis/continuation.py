@@ -13,6 +13,7 @@ from .._batches.design import checked_ranges
 from .._derivatives import Derivative
 from .._support.names import require_known
 from .._support.precision import in_float64
+from ..models._binding import checked_params, in_state_order, scaled_params
 from ..models._model import Model
 from . import stability
 from .equilibria import Equilibrium, equilibria_under
@@ -58,7 +59,7 @@ def _linearise(
     model: Model, parameter: str, scaling: str, x: Any, params: Any, q: Any
 ) -> tuple[Any, Any]:
     def rates(x: Any) -> Any:
-        return model.rhs(0.0, x[:-1], model._scaled(params | {parameter: x[-1]}, q, scaling))
+        return model.rhs(0.0, x[:-1], scaled_params(model, params | {parameter: x[-1]}, q, scaling))
 
     return rates(x), jax.jacfwd(rates)(x)
 
@@ -217,11 +218,11 @@ def continuation(
     """
     require_known("parameter", [parameter], model.parameters)
     (limits,) = checked_ranges({parameter: bounds})
-    derivative = model._ordered(derivative)
+    derivative = in_state_order(model, derivative)
     if np.size(derivative.q) > 1:
         raise ValueError("Continuation needs one order for all states. Try stability_map.")
     for value in limits:
-        base = model._params({**(params or {}), parameter: value}, scenario)
+        base = checked_params(model, {**(params or {}), parameter: value}, scenario)
     # Irrational positions, because round values are often exactly the bifurcations.
     shares = (np.arange(_SEEDS) + 0.0137 * np.sqrt(2)) / (_SEEDS - 1 + 0.0137 * np.pi)
     seeds = [

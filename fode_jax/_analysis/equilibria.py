@@ -10,6 +10,8 @@ import numpy as np
 
 from .._derivatives import Derivative
 from .._support.precision import in_float64
+from ..models._binding import checked_params, in_state_order, powered_names, scaled_params
+from ..models._definition import expressions
 from ..models._expression import TIME
 from ..models._model import Model
 from . import stability
@@ -56,7 +58,7 @@ class Equilibrium:
 
     def stability(self, derivative: Derivative) -> str:
         """ "stable", "unstable", or "borderline" where the linearisation does not decide."""
-        derivative = self.model._ordered(derivative)
+        derivative = in_state_order(self.model, derivative)
         if self.scaling != "none" and np.any(derivative.q != self.order):
             raise ValueError(
                 f"With scaling, this equilibrium belongs to q = {self.order:g} alone. "
@@ -64,9 +66,9 @@ class Equilibrium:
             )
         return stability.verdict(self.jacobian, derivative)
 
-    @property
-    def _effective_params(self) -> dict[str, Any]:
-        return self.model._scaled(self.params, self.order, self.scaling)
+
+def effective_params(at: Equilibrium) -> dict[str, Any]:
+    return scaled_params(at.model, at.params, at.order, at.scaling)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -82,9 +84,9 @@ def face_name(model: Model, y: np.ndarray) -> str:
 
 def require_autonomous(model: Model, params: Mapping[str, Any]) -> None:
     timed = bool(model.covariates or model.breaks) or any(
-        TIME in e.names for e in model._expressions.values()
+        TIME in e.names for e in expressions(model).values()
     )
-    if not timed and not model._expressions:
+    if not timed and not expressions(model):
         y = np.linspace(0.7, 1.3, len(model.states))
         rates = [linearise(model, t, y, params)[0] for t in (0.0, 0.37, 12.3, 4567.8)]
         timed = not all(np.array_equal(rates[0], other, equal_nan=True) for other in rates)
@@ -109,11 +111,11 @@ def equilibria(
     `scaling` raises parameters to the power `order`, which moves the equilibria. This is a
     numerical search: it cannot prove that there are no others.
     """
-    values = model._params(params, scenario)
+    values = checked_params(model, params, scenario)
     if scaling != "none" and order is None:
-        model._powered(scaling)
+        powered_names(model, scaling)
         raise ValueError(f"scaling={scaling!r} needs the order too: pass order=0.9, say.")
-    effective = model._scaled(values, order, scaling)
+    effective = scaled_params(model, values, order, scaling)
     require_autonomous(model, effective)
     return [
         Equilibrium(
@@ -133,6 +135,6 @@ def equilibria(
 def equilibria_under(
     model: Model, derivative: Derivative, params: Mapping[str, float], scaling: str
 ) -> list[Equilibrium]:
-    q = model._ordered(derivative).q
+    q = in_state_order(model, derivative).q
     order = None if scaling == "none" else float(np.ravel(q)[0]) if np.size(q) == 1 else q
     return equilibria(model, params, order=order, scaling=scaling)

@@ -13,6 +13,7 @@ from .._batches.inputs import Inputs
 from .._derivatives import Caputo, Derivative
 from .._support.names import require_known
 from .._support.precision import in_float64
+from ..models._binding import checked_params
 from ..models._model import Model
 from .equilibria import equilibria_under
 from .stability import STABLE
@@ -38,7 +39,7 @@ def stability_map(
     values, orders = np.ravel(values).astype(float), np.ravel(derivative.q)
     stable: dict[str, np.ndarray] = {}
     for i, value in enumerate(values):
-        at = model._params({**(params or {}), parameter: value}, scenario)
+        at = checked_params(model, {**(params or {}), parameter: value}, scenario)
         for j, q in enumerate(orders):
             one = derivative.with_order(q)
             if j == 0 or scaling != "none":

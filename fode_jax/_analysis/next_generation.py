@@ -15,9 +15,10 @@ import numpy as np
 
 from .._support.names import require_known
 from .._support.precision import in_float64
+from ..models._binding import checked_start
 from ..models._expression import Expression
 from ..models._model import Model
-from .equilibria import Equilibrium, linearise
+from .equilibria import Equilibrium, effective_params, linearise
 from .gross import net_and_gross
 
 
@@ -65,13 +66,13 @@ def next_generation(
     new_infections: Mapping[str, str] | Callable[..., Any] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The matrices F and V at a disease-free equilibrium. See `reproduction_number`."""
-    model, params = at.model, at._effective_params
+    model, params = at.model, effective_params(at)
     infected = [infected] if isinstance(infected, str) else list(infected or model.infected)
     if not infected:
         raise ValueError('Name the states that carry the disease: infected=["I"].')
     require_known("state", infected, model.states)
     rows = [list(model.states).index(state) for state in infected]
-    point = np.asarray(at.y if y is None else model._start(y, None), float)
+    point = np.asarray(at.y if y is None else checked_start(model, y, None), float)
     rates, jacobian = map(np.asarray, linearise(model, 0.0, point, params))
     if np.any(point[rows] != 0) or not np.all(np.abs(rates) <= 1e-6 * (np.abs(jacobian) @ point)):
         raise ValueError(

@@ -13,6 +13,8 @@ from .._batches.inputs import SUMMARIES, Inputs, summarise
 from .._derivatives import Derivative
 from .._support.names import require_known
 from .._support.precision import in_float64
+from ..models._binding import scaled_params
+from ..models._definition import switch_parameters
 from ..models._expression import TIME, Expression
 from ..models._model import Model
 from . import stability
@@ -21,7 +23,7 @@ from .equilibria import Equilibrium
 
 def differentiable(inputs: Inputs, names: Sequence[str] | None) -> list[str]:
     """The inputs to differentiate by: those named, or all but the times of switches."""
-    possible = [name for name in inputs.values if name not in inputs.model._switch_parameters]
+    possible = [name for name in inputs.values if name not in switch_parameters(inputs.model)]
     names = [names] if isinstance(names, str) else names
     require_known("input", names or (), possible)
     return list(names or possible)
@@ -37,7 +39,7 @@ def measure(
     )
     derivative, params, y0 = inputs.with_values(changes)
     sol = model.simulate(derivative, ts, params, y0, **options)
-    values = model._scaled(params, derivative.q, options.get("scaling", "none"))
+    values = scaled_params(model, params, derivative.q, options.get("scaling", "none"))
     values |= {TIME: sol.ts, **dict(zip(model.states, sol.ys.T, strict=True))}
     return jnp.stack([jnp.broadcast_to(e(values), sol.ts.shape) for e in expressions], axis=1)
 
@@ -118,7 +120,7 @@ def equilibrium_sensitivity(at: Equilibrium) -> xr.Dataset:
 
     def rates(y: Any, x: Any) -> Any:
         params = dict(zip(at.params, x, strict=False))
-        return model.rhs(0.0, y, model._scaled(params, x[-1], at.scaling))
+        return model.rhs(0.0, y, scaled_params(model, params, x[-1], at.scaling))
 
     moves = -np.linalg.solve(at.jacobian, np.asarray(jax.jit(jax.jacfwd(rates, 1))(at.y, point)))
     by_state, by_input = jax.jit(jax.jacfwd(jax.jacfwd(rates), (0, 1)))(at.y, point)

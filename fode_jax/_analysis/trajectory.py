@@ -10,8 +10,9 @@ from scipy.special import xlogy
 
 from .._solvers.solution import Solution
 from .._support.precision import in_float64
+from ..models._binding import checked_params, checked_start
 from ..models._model import Model
-from .equilibria import Equilibrium
+from .equilibria import Equilibrium, effective_params
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ def check_trajectory(
         return check
     target, ys = equilibrium.y, np.maximum(ys, 1e-300)
     rates = np.asarray(
-        jax.vmap(equilibrium.model.rhs, (0, 0, None))(ts, ys, equilibrium._effective_params)
+        jax.vmap(equilibrium.model.rhs, (0, 0, None))(ts, ys, effective_params(equilibrium))
     )
     value = (ys - target - xlogy(target, ys) + xlogy(target, target)) @ weights
     terms = (1 - target / ys) * rates * weights
@@ -99,7 +100,7 @@ def global_stability(
         raise ValueError(
             "Global conditions are known for infected_predator only. Try check_trajectory."
         )
-    values, start = model._params(params, scenario), model._start(y0, scenario)
+    values, start = checked_params(model, params, scenario), checked_start(model, y0, scenario)
     names = ("r", "k", "a", "b", "c1", "c2", "m1", "m2", "lam", "d1")
     r, k, a, b, c1, c2, m1, m2, lam, d1 = (values[name] for name in names)
     zeta = values["d2"] + values["H"]

@@ -25,6 +25,15 @@ from .._solvers.schemes import Scheme, count_steps
 from .._solvers.solution import SolveError, Status
 from .._support.names import require_known
 from .._support.precision import setting
+from ..models._binding import (
+    break_times,
+    checked_params,
+    checked_start,
+    in_state_order,
+    powered_names,
+    require_covariates,
+)
+from ..models._definition import switch_parameters
 from ..models._model import Model
 from .devices import CORES, find_devices
 from .kernels import MOST_SHARED_STEPS, Job, Members, solve_each, solve_member, solve_together
@@ -108,11 +117,14 @@ def _split(
 ) -> tuple[Job, Members]:
     dtype = jax.dtypes.canonicalize_dtype(float)
     by_state = isinstance(getattr(derivative, "q", None), Mapping)
-    derivative = model._ordered(derivative)
+    derivative = in_state_order(model, derivative)
     if by_state:
         derivative = derivative.with_order(derivative.q.reshape(-1, len(model.states)))
-    values, count = model._params(params, scenario), len(model.states)
-    q, y0 = as_array(derivative.q, dtype), as_array(model._start(y0, scenario, batched=True), dtype)
+    values, count = checked_params(model, params, scenario), len(model.states)
+    q, y0 = (
+        as_array(derivative.q, dtype),
+        as_array(checked_start(model, y0, scenario, batched=True), dtype),
+    )
     varied = {name: as_array(value, dtype) for name, value in values.items() if np.ndim(value)}
     axes = {"the order": q.shape[:1], "y0": y0.shape[:-1]} | {n: x.shape for n, x in varied.items()}
     sizes = {shape for shape in axes.values() if shape not in ((), (1,))}
@@ -141,8 +153,8 @@ def _split(
         model.rhs, Caputo(1.0), np.ones(count), ts, None, options.get("t0"), None, None
     )
     validity(shared)
-    model._require_covariates(shared.t0, shared.ts)
-    model._powered(scaling)
+    require_covariates(model, shared.t0, shared.ts)
+    powered_names(model, scaling)
     options = {key: value for key, value in options.items() if value is not None}
     for key in {"atol", "slope", "breaks", "t0"} & options.keys():
         options[key] = as_array(options[key], dtype)
@@ -225,7 +237,7 @@ class _Runner:
 
     def _can_share(self) -> bool:
         job = self._job
-        own_breaks = job.model._switch_parameters.intersection(self._members.params)
+        own_breaks = switch_parameters(job.model).intersection(self._members.params)
         plain = isinstance(job.derivative, Caputo) and "slope" not in job.options and not own_breaks
         return (
             plain and isinstance(job.options["method"], Collocation) and self._size >= _SHARE_FROM
@@ -243,7 +255,7 @@ class _Runner:
         """float32 where neither the tolerance, the times nor the range of the values forbids it."""
         job, ambient = self._job, self._members.y0.dtype
         if job.options["rtol"] < _SINGLE_PRECISION_FROM or len(
-            job.model._break_times(job.params, job.options.get("breaks"))
+            break_times(job.model, job.params, job.options.get("breaks"))
         ):
             return ambient
         sizes = np.abs(

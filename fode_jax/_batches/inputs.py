@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import is_concrete
 from .._derivatives import Derivative
 from .._support.names import require_known
+from ..models._binding import checked_params, checked_start, in_state_order
 from ..models._model import Model
 from .batch import simulate_batch
 
@@ -44,7 +45,7 @@ class Inputs:
         varied: Mapping[str, Any] | None = None,
     ) -> "Inputs":
         """`varied` inputs need no other value: their first stands in."""
-        derivative = model._ordered(derivative)
+        derivative = in_state_order(model, derivative)
         first = {name: float(np.ravel(values)[0]) for name, values in (varied or {}).items()}
         per_state = np.size(derivative.q) > 1 or any(
             f"q_{state}" in first for state in model.states
@@ -69,8 +70,8 @@ class Inputs:
             } | dict(y0 or {})
         values = [
             *np.broadcast_to(np.ravel(derivative.q), len(orders)),
-            *model._params(own | dict(params or {}), scenario).values(),
-            *model._start(y0, scenario),
+            *checked_params(model, own | dict(params or {}), scenario).values(),
+            *checked_start(model, y0, scenario),
         ]
         return cls(model, derivative, dict(zip(names, map(float, values), strict=True)))
 

@@ -15,6 +15,7 @@ from .._solvers.fusion import fused
 from .._solvers.inputs import absolute_tolerance, make_problem
 from .._solvers.memory import Resolution
 from .._solvers.replay import Grid
+from ..models._binding import break_times, scaled_params
 from ..models._model import Model
 
 # A longer mesh is not worth sharing: its tables would leave the cache.
@@ -59,7 +60,7 @@ def solve_member(job: Job, member: Members) -> tuple[Any, Array, Any]:
     sol = job.model.simulate(
         derivative, job.ts, params, y0, scaling=job.scaling, throw=False, **job.options
     )
-    return job.result(sol.ys), sol._code, sol.mesh
+    return job.result(sol.ys), sol.status, sol.mesh
 
 
 @eqx.filter_jit
@@ -77,7 +78,7 @@ def solve_together(
     rtol = resolution.rtol
 
     def prepare(member: Members) -> tuple:
-        params = model._scaled(job.params | member.params, member.q, job.scaling)
+        params = scaled_params(model, job.params | member.params, member.q, job.scaling)
         problem = make_problem(model.rhs, Caputo(1.0), member.y0, job.ts, None, None, None, None)
         atol = absolute_tolerance(options.get("atol"), rtol, problem)
         allowed = job.within_ranges(member) & jnp.all(Caputo.admits(member.q))
@@ -86,7 +87,7 @@ def solve_together(
         return *jax.tree.map(lambda x: jnp.asarray(x, dtype), floats), allowed
 
     rates = jax.vmap(model.rhs, in_axes=(None, 1, 0), out_axes=1)
-    breaks = model._break_times(job.params, options.get("breaks"))
+    breaks = break_times(model, job.params, options.get("breaks"))
 
     def block(inputs: Members) -> tuple[Any, Array]:
         q, params, y0, atol, allowed = jax.vmap(prepare)(inputs)

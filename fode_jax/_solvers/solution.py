@@ -86,19 +86,21 @@ class Mesh(eqx.Module):
         """The same mesh without its padding; for a mesh that has come out of jit."""
         if not is_concrete(self.edges, self.n_steps) or np.ndim(self.edges) != 1:
             return self
-        return self._with_edges(np.asarray(self.edges)[: max(int(self.n_steps), 1) + 1])
+        return with_edges(self, np.asarray(self.edges)[: max(int(self.n_steps), 1) + 1])
 
-    def _with_edges(self, edges: np.ndarray) -> "Mesh":
-        # Half a decade is the least change worth compiling for again.
-        shortest = float(10 ** (np.floor(2 * np.log10(np.diff(edges).min()) + 1e-9) / 2))
-        count = np.asarray(len(edges) - 1, np.int32)
-        smallest = max(shortest, self.smallest_step)
-        return dataclasses.replace(self, edges=edges, n_steps=count, smallest_step=smallest)
 
-    def _padded(self, capacity: int, smallest_step: float) -> "Mesh":
-        """The same steps in a shape that other meshes can share, so that one compilation serves."""
-        edges = np.pad(self.edges, (0, capacity + 1 - len(self.edges)), constant_values=1)
-        return dataclasses.replace(self, edges=edges, smallest_step=smallest_step)
+def with_edges(mesh: Mesh, edges: np.ndarray) -> Mesh:
+    # Half a decade is the least change worth compiling for again.
+    shortest = float(10 ** (np.floor(2 * np.log10(np.diff(edges).min()) + 1e-9) / 2))
+    count = np.asarray(len(edges) - 1, np.int32)
+    smallest = max(shortest, mesh.smallest_step)
+    return dataclasses.replace(mesh, edges=edges, n_steps=count, smallest_step=smallest)
+
+
+def padded(mesh: Mesh, capacity: int, smallest_step: float) -> Mesh:
+    """The same steps in a shape that other meshes can share, so that one compilation serves."""
+    edges = np.pad(mesh.edges, (0, capacity + 1 - len(mesh.edges)), constant_values=1)
+    return dataclasses.replace(mesh, edges=edges, smallest_step=smallest_step)
 
 
 class Solution(eqx.Module):

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from ._model import Model, Scenario
+from ._definition import Scenario
+from ._model import Model
 
 
 def catalogued(

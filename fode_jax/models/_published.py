@@ -1,7 +1,7 @@
 """Five published eco-epidemiological models. Scenario sources say which values are whose."""
 
 from ._basic import catalogued
-from ._model import Scenario
+from ._definition import Scenario
 
 _PAPER = "paper"
 _OUR_START = "paper's parameters, our start"

@@ -15,6 +15,7 @@ from scipy import stats
 
 from fode_jax import SolveError
 from fode_jax._batches.cluster import run_tasks
+from fode_jax._solvers.solution import padded
 from fode_jax._support.output import require_writable, staged, write_frame
 from fode_jax._support.precision import in_float64
 from fode_jax._support.progress import progress_bar
@@ -91,7 +92,7 @@ class _Replicator:
         mode = self._search.find(rng, data)
         mesh, settings = common_mesh(mode), self._posterior.setup.study.sampler
         if mesh is not None:
-            mesh = mesh._padded(2 * self._posterior.controlled()["max_steps"], 1e-12)
+            mesh = padded(mesh, 2 * self._posterior.controlled()["max_steps"], 1e-12)
         target = Target(
             Coordinates.at(mode, self._posterior), data, settings.target_accept or 0.9, mesh
         )

@@ -8,6 +8,7 @@ from scipy.integrate import quad
 from support import DERIVATIVES, central_difference, exact_ml, reference, scaled_error
 
 import fode_jax as fj
+from fode_jax.models._definition import expressions
 from fode_jax.models._units import infer_units
 
 CASES = reference("trajectories")
@@ -109,7 +110,7 @@ def test_the_rates_are_inferred_and_scale_the_right_hand_side(name):
 )
 def test_built_in_constants_are_noticed(name, time, size):
     model = fj.models.get(name)
-    units = infer_units(model._expressions, model.parameters, model.states)
+    units = infer_units(expressions(model), model.parameters, model.states)
     assert (units.absorbs_time, units.absorbs_size) == (time, size)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fode_jax as fj
+from fode_jax.models._binding import break_times, scaled_params
 from fode_jax.models._expression import TIME, Expression
 
 from .._study.setup import Setup
@@ -41,7 +42,7 @@ class Simulator:
         switches = [time for o in setup.observations for time in o.expression.switch_times]
         self.breaks = np.unique(
             np.r_[
-                setup.model._break_times(fixed, [time for time, _ in changes]),
+                break_times(setup.model, fixed, [time for time, _ in changes]),
                 [time(fixed) for time in switches],
             ]
         )
@@ -77,7 +78,7 @@ class Simulator:
         regimes = [fitted]
         for _, change in self._changes:
             regimes.append(regimes[-1] | {name: new(fitted) for name, new in change.items()})
-        return [setup.model._scaled(regime, q, setup.scaling) for regime in regimes]
+        return [scaled_params(setup.model, regime, q, setup.scaling) for regime in regimes]
 
     def _in_force(self, t: Any, regimes: list[dict[str, Any]]) -> dict[str, Any]:
         params = dict(regimes[0])

@@ -13,6 +13,7 @@ import xarray as xr
 import fode_jax as fj
 from fode_jax._analysis.equilibria import equilibria_under, require_autonomous
 from fode_jax._analysis.stability import effective_system
+from fode_jax.models._binding import scaled_params
 
 from .._study.setup import Setup
 
@@ -44,7 +45,9 @@ def _thresholds(
     setup: Setup, values: Mapping[str, float], q: Any, found: list[fj.Equilibrium]
 ) -> dict[str, float]:
     model = setup.model
-    params = model._scaled({name: values[name] for name in model.parameters}, q, setup.scaling)
+    params = scaled_params(
+        model, {name: values[name] for name in model.parameters}, q, setup.scaling
+    )
     named = {name: model.evaluate(name, params) for name in model.thresholds}
     healthy = [state not in model.infected for state in model.states]
     for at in found if model.infected else ():

@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from fode_jax._support.names import require_known
+from fode_jax.models._binding import require_covariates
+from fode_jax.models._definition import switch_parameters
 from fode_jax.models._expression import Expression
 
 from .._density.parameters import Parameters
@@ -48,7 +50,7 @@ def _changes(setup: Setup, changes: Mapping[float, Mapping[str, Any]]) -> Change
         require_known(
             "parameter", [*new, *(n for e in new.values() for n in e.names)], setup.parameters
         )
-        if switches := setup.model._switch_parameters.intersection(new):
+        if switches := switch_parameters(setup.model).intersection(new):
             raise ValueError(
                 f"{min(switches)!r} is the time of a switch, which cannot itself change."
             )
@@ -74,7 +76,7 @@ def predict(
         raise ValueError(
             f"ts begins at {ts[0]:g}, before the origin {setup.origin:g} of the model."
         )
-    setup.model._require_covariates(setup.origin, ts)
+    require_covariates(setup.model, setup.origin, ts)
     simulator = Simulator(setup, ts, ts - setup.spacing, _changes(setup, changes), fineness=2)
     posterior, parameters = Posterior(setup), Parameters(setup)
     options = posterior.as_fitted()

@@ -16,6 +16,7 @@ from jax import lax
 
 import fode_jax as fj
 from fode_jax._solvers.meshes import merge_edges
+from fode_jax._solvers.solution import with_edges
 
 from .._density.posterior import Posterior
 from .._density.threads import compiled, each
@@ -192,4 +193,4 @@ def common_mesh(mode: Mode) -> fj.Mesh | None:
         [row[: n + 1] for row, n in zip(mesh.edges, mesh.n_steps, strict=True)] for mesh in meshes
     ]
     one = jax.tree.map(lambda x: x[0], meshes[0])
-    return one._with_edges(merge_edges(edges, share=0.6))
+    return with_edges(one, merge_edges(edges, share=0.6))

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fode_jax import Model, models
+from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME
 from fode_jax.models._syntax import Name
 from fode_jax.models._units import Units, clock, infer_units
@@ -58,9 +59,9 @@ class Defaults:
         self._span = float(self._times[-1] - origin)
         self._sizes = self._typical_sizes()
         self.units: Units | None = None
-        if model._expressions:
+        if expressions(model):
             self.units = infer_units(
-                model._expressions,
+                expressions(model),
                 [*model.parameters, *extra_parameters],
                 [*model.states, *model.covariates],
                 {_column(o): (o.expression, int(o.is_incidence)) for o in observations},

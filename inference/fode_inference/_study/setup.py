@@ -10,6 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fode_jax._support.names import require_known, unknown_name
+from fode_jax.models._binding import powered_names, require_covariates
+from fode_jax.models._definition import switch_parameters
 from fode_jax.models._expression import TIME
 
 from .._tables.cells import is_date, to_date, without_zone
@@ -47,7 +49,7 @@ class Setup:
             self.model = model = build_model(study.model, table)
             self.operator = Operator(study.model, model)
             self.scaling = study.model.scaling
-            powered = model._powered(self.scaling)
+            powered = powered_names(model, self.scaling)
         self.scheme = fixed_step_scheme(study.solver, study.model.derivative)
 
         observe = study.observe or default_observe(model, table, study.model.covariates)
@@ -71,7 +73,7 @@ class Setup:
         self.times = np.unique(table.times)
         self._require_common_rows()
         self.origin = self._origin(study.data.origin)
-        model._require_covariates(self.origin, self.times)
+        require_covariates(model, self.origin, self.times)
 
         self.parameters = [*model.parameters, *self._extra_parameters(study)]
         self.vary = self._varying(study)
@@ -235,7 +237,7 @@ class Setup:
         """Every quantity of the fit, in the order of the output, with its allowed values."""
         model, positive, anything = self.model, (0.0, math.inf), (-math.inf, math.inf)
         sizes = positive if default_priors.is_population(model) else anything
-        powered = dict.fromkeys(model._powered(self.scaling), positive)
+        powered = dict.fromkeys(powered_names(model, self.scaling), positive)
         entries = [
             *((name, (0.0, self.operator.highest_order)) for name in self.operator.order_names),
             *((n, model.ranges.get(n, powered.get(n, anything))) for n in self.parameters),
@@ -260,7 +262,7 @@ class Setup:
     def _default(self, name: str) -> str:
         if name in self.operator.order_names:
             return default_priors.ORDER
-        if name in self.operator.parameters or name in self.model._switch_parameters:
+        if name in self.operator.parameters or name in switch_parameters(self.model):
             raise ValueError("A kernel's parameter needs a prior, and a switch's time a number.")
         if name in self.parameters:
             return self._defaults.parameter(name)
@@ -296,7 +298,7 @@ class Setup:
         is_noise = any(name in o.parameters.values() for o in self.observations)
         if isinstance(prior, Prior):
             times = [time for o in self.observations for time in o.expression.switch_times]
-            if name in self.model._switch_parameters.union(*(time.names for time in times)):
+            if name in switch_parameters(self.model).union(*(time.names for time in times)):
                 raise ValueError("The time of a switch cannot be fitted. Fix it with a number.")
         elif name in self.vary:
             raise ValueError("It is listed in `vary`, so it needs a distribution and not a number.")

@@ -10,6 +10,7 @@ import numpy as np
 import fode_jax as fj
 from fode_jax._derivatives import BY_NAME, NonSingular
 from fode_jax._solvers.schemes import SCHEMES
+from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME, Expression
 
 from .._tables.table import Table, read_table
@@ -46,7 +47,7 @@ def build_model(section: ModelSection, table: Table | None) -> fj.Model:
     covariates = {name: covariate_series(table, name) for name in section.covariates if table}
     if section.equations is not None:
         model = fj.Model.from_equations(section.equations, covariates=covariates)
-        used = {name for expression in model._expressions.values() for name in expression.names}
+        used = {name for expression in expressions(model).values() for name in expression.names}
         if unused := set(covariates) - used:
             raise ValueError(f"The covariate {min(unused)!r} appears in no equation.")
     elif covariates:

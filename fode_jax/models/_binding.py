@@ -1,0 +1,158 @@
+"""Bind the values of a call to a model: its parameters, start, orders and breaks."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import is_concrete
+from .._derivatives import Derivative
+from .._solvers.inputs import as_array
+from .._support.names import require_known
+from ._definition import Definition, Scenario, expressions, switch_parameters, switch_times
+from ._units import infer_units
+
+SCALINGS = ("none", "rates", "all")
+
+
+def _scenario(model: Definition, name: str | None) -> Scenario | None:
+    if name is not None:
+        require_known("scenario", [name], model.scenarios)
+    return None if name is None else model.scenarios[name]
+
+
+def checked_params(
+    model: Definition, params: Mapping[str, Any] | None, scenario: str | None
+) -> dict[str, Any]:
+    """Every parameter's value, checked."""
+    if not isinstance(params, Mapping | None):
+        raise TypeError(f"params must be a dict with the keys {model.parameters}.")
+    chosen = _scenario(model, scenario)
+    require_known("parameter", params or {}, model.parameters)
+    values = {**model.defaults, **(chosen.params if chosen else {}), **(params or {})}
+    if missing := [name for name in model.parameters if name not in values]:
+        hint = f", or name a scenario: {', '.join(model.scenarios)}" if model.scenarios else ""
+        raise ValueError(
+            f"No value for {', '.join(missing)}. Give each in params (-p NAME=VALUE){hint}."
+        )
+    checked = {}
+    for name in model.parameters:
+        value = checked[name] = _number(values[name])
+        low, high = model.ranges.get(name, (-math.inf, math.inf))
+        # In a batch, a bad member fails alone.
+        if isinstance(value, float) and not (low <= value <= high and math.isfinite(value)):
+            raise ValueError(f"{name} = {value:g} must be finite and in [{low:g}, {high:g}].")
+    return checked
+
+
+def checked_start(model: Definition, y0: Any, scenario: str | None, batched: bool = False) -> Any:
+    """The initial states, on the last axis."""
+    chosen, by_state = _scenario(model, scenario), False
+    if y0 is None or isinstance(y0, Mapping):
+        require_known("state", y0 or {}, model.states)
+        values = dict(zip(model.states, chosen.y0, strict=True) if chosen else ()) | dict(y0 or {})
+        if missing := [state for state in model.states if state not in values]:
+            raise ValueError(
+                f"No initial value for {', '.join(missing)}. Give each in y0 (--y0 STATE=VALUE)."
+            )
+        y0, by_state = [values[state] for state in model.states], True
+    xp: Any = np if is_concrete(y0) else jnp
+    if by_state or (isinstance(y0, list | tuple) and len(set(map(np.shape, y0))) > 1):
+        y0 = xp.stack(xp.broadcast_arrays(*y0), axis=-1)
+    y0 = xp.atleast_1d(as_array(y0, None))
+    if batched and len(model.states) == 1 and y0.ndim == 1:
+        y0 = y0[:, None]
+    if y0.shape[-1] != len(model.states):
+        raise ValueError(
+            f"y0 has shape {y0.shape}, but needs a value for each of {', '.join(model.states)}."
+        )
+    return y0
+
+
+def in_state_order(model: Definition, derivative: Derivative) -> Derivative:
+    """The derivative with a dict of orders put in the order of the states."""
+    if not isinstance(derivative, Derivative):
+        raise TypeError(f"Give a derivative such as fj.Caputo(0.9), not {derivative!r}.")
+    if not isinstance(derivative.q, Mapping):
+        return derivative
+    require_known("state", derivative.q, model.states)
+    if len(derivative.q) < len(model.states):
+        raise ValueError(f"Give an order for each of {', '.join(model.states)}.")
+    orders = [derivative.q[state] for state in model.states]
+    xp: Any = np if is_concrete(orders) else jnp
+    return derivative.with_order(xp.stack(xp.broadcast_arrays(*orders), axis=-1))
+
+
+def break_times(model: Definition, params: Mapping[str, Any], extra: Any = None) -> Any:
+    switches = [time(params) for time in switch_times(model)]
+    knots = [times for times, _ in model.covariates.values()]
+    parts = [model.breaks, switches, *knots, () if extra is None else extra]
+    xp: Any = np if is_concrete(parts) else jnp
+    return xp.concatenate([xp.ravel(xp.asarray(part, float)) for part in parts])
+
+
+def require_covariates(model: Definition, t0: Any, ts: Any) -> None:
+    if not model.covariates or not is_concrete(t0, ts):
+        return
+    first, last = np.min(ts) if t0 is None else t0, np.max(ts)
+    for name, (times, _) in model.covariates.items():
+        if first < times[0] or last > times[-1]:
+            raise ValueError(
+                f"The covariate {name!r} is known from {times[0]:g} to {times[-1]:g}, but is "
+                f"needed from {first:g} to {last:g}. Extend it, or shorten the run."
+            )
+
+
+@functools.lru_cache(maxsize=32)
+def _rate_names(model: Definition) -> Sequence[str]:
+    if model.rates is not None:
+        return model.rates
+    if expressions(model):
+        units = infer_units(
+            expressions(model), model.parameters, [*model.states, *model.covariates]
+        )
+        powers = {name: round(units.per_time(name), 6) for name in model.parameters}
+        if units.absorbs_time and set(powers.values()) <= {0, 1, -1}:
+            return [name for name, power in powers.items() if power]
+    raise ValueError('scaling="rates" needs to know the rates of this model. Give it rates=[...].')
+
+
+def powered_names(model: Definition, scaling: str) -> list[str]:
+    """The parameters that `scaling` raises to the power q."""
+    require_known("scaling", [scaling], SCALINGS)
+    names = (
+        () if scaling == "none" else _rate_names(model) if scaling == "rates" else model.parameters
+    )
+    return [name for name in names if name not in switch_parameters(model)]
+
+
+def scaled_params(
+    model: Definition, params: Mapping[str, Any], q: Any, scaling: str
+) -> dict[str, Any]:
+    names = powered_names(model, scaling)
+    if not names:
+        return dict(params)
+    if q is None or np.size(q) != 1:
+        raise ValueError(f"scaling={scaling!r} needs one order for all the states.")
+    for name in names:
+        if is_concrete(params[name]) and np.any(np.asarray(params[name]) < 0):
+            raise ValueError(f"{name} is negative, so it cannot be raised to the power q.")
+    return {**params, **{name: _power(params[name], q) for name in names}}
+
+
+def _number(value: Any) -> Any:
+    if not is_concrete(value):
+        return jnp.asarray(value) * 1.0
+    array = np.asarray(value, float)
+    return array if array.ndim else float(array)
+
+
+def _power(value: Any, q: Any) -> Any:
+    """value^q, with a finite gradient by q where the value is 0."""
+    if is_concrete(value, q):
+        return value ** float(np.ravel(q)[0])
+    zero, q = value == 0, jnp.reshape(q, ())
+    return jnp.where(zero, value * (q == 1), jnp.where(zero, 1.0, value) ** q)
