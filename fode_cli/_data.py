@@ -21,7 +21,7 @@ def data(
     missing: opt.Missing = None,
 ) -> None:
     """Show how a table is read."""
-    from fode_inference import read_table
+    from fode_inference._tables.table import apparent_group, read_table
 
     options = opt.given(
         time=time,
@@ -49,7 +49,7 @@ def data(
         f"{len(read.times)} rows; the time is {read.time_name!r}, from {read.times[0]:g} "
         f"to {read.times[-1]:g}.",
     )
-    if group is None and (column := read._apparent_group()):
+    if group is None and (column := apparent_group(read)):
         say(f"Times repeat, once for each {column!r}. To fit replicates, name it with --group.")
     frame = pd.DataFrame(read.series)
     columns = {

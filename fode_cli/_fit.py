@@ -74,10 +74,10 @@ def fit(
     )
     opt.start_jax(device)
     from fode_inference._fit import fit_setup
-    from fode_inference._study.setup import Setup
+    from fode_inference._study.preparation import prepare
 
     try:
-        setup = Setup(study, noise=noise)
+        setup = prepare(study, noise=noise)
     except ValueError as error:
         order = (
             " The form is --observe STATE=COLUMN."
@@ -130,14 +130,16 @@ def _study(
 
 def _print_result(result: Any, out: Path) -> None:
     from fode_inference._reporting.wording import headline, observed
+    from fode_inference._result import record_of
 
+    record = record_of(result)
     say(
-        *headline(result),
+        *headline(record),
         *(f"{finding.level.capitalize()}: {finding.text}" for finding in result.findings),
         "",
     )
     show(result.summary())
-    say("", " ".join(result._setup.table.notes), f"Observed {'; '.join(observed(result))}.")
-    if defaults := result._setup.defaulted:
+    say("", " ".join(record.facts.table_notes), f"Observed {observed(record)}.")
+    if defaults := record.facts.default_priors:
         say("Default priors:", *(f"  {name} ~ {result.study.priors[name]}" for name in defaults))
     say("", f"The report is {out / 'report.html'}.")

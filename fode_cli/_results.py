@@ -74,11 +74,13 @@ def forecast(
     opt.start_jax()
     import fode_inference as fi
     import numpy as np
-    from fode_inference._reporting.figures import forecast as forecast_figure
+    from fode_inference._reporting import charts
+    from fode_inference._result import record_of
 
     result = fi.load(folder)
     repeat_doubts(result)
-    first = result._setup.times[0]
+    record = record_of(result)
+    first = record.setup.times[0]
     if not until > first:
         raise ValueError(f"--until must be later than the first observation, at {first:g}.")
     bands = result.forecast(
@@ -89,7 +91,7 @@ def forecast(
         out,
         force,
         {"forecast": bands},
-        {"forecast": forecast_figure(result, bands, level, list(changes))},
+        {"forecast": charts.forecast(record, bands, level, list(changes))()},
     )
 
 

@@ -86,14 +86,15 @@ class Run:
 
     def _adopt(self, folder: Path) -> None:
         """Take the draws, the fixed values and the derivative of a saved fit."""
-        import fode_inference as fi
+        from fode_inference._result import load, record_of
 
-        result = fi.load(folder)
+        result = load(folder)
+        setup = record_of(result).setup
         if result.model.equations != self.model.equations:
             raise ValueError(f"{folder} is a fit of another model. Give its study.toml as MODEL.")
         repeat_doubts(result)
-        fixed, states, self._origin = result._setup.fixed, self.model.states, result._setup.origin
-        if fitted := {*self.params, *(f"{state}_0" for state in self.y0)} & set(result._setup.free):
+        fixed, states, self._origin = setup.fixed, self.model.states, setup.origin
+        if fitted := {*self.params, *(f"{state}_0" for state in self.y0)} & set(setup.free):
             raise ValueError(
                 f"{min(fitted)} comes from the posterior. To change it, use `fode "
                 "forecast --change`."
@@ -111,7 +112,7 @@ class Run:
             )
         self.scaling = result.study.model.scaling
         self._fitted_order = (
-            ",".join(str(fixed.get(name, 1)) for name in result._setup.operator.order_names) or "1"
+            ",".join(str(fixed.get(name, 1)) for name in setup.operator.order_names) or "1"
         )
         self.draws = result.design()
 

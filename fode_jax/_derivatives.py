@@ -71,6 +71,10 @@ class Derivative(eqx.Module):
             self.check_order(q)
 
 
+def order_range(derivative: Derivative) -> str:
+    return derivative._range
+
+
 class Caputo(Derivative):
     """D y(t) = ∫ (t-τ)^(-q) y'(τ) dτ / Γ(1-q), with y'' and q-1 in their place for 1 < q < 2.
 

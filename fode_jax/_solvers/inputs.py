@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_concrete
-from .._derivatives import Caputo, Derivative, NonSingular
+from .._derivatives import Caputo, Derivative, NonSingular, order_range
 from .equation import local_power
 from .forms import kernel_at, tiny_time
 from .problem import Layout, Problem
@@ -99,7 +99,7 @@ def _requirements(problem: Problem) -> Iterator[tuple[Any, Callable[[], str]]]:
     )
     yield finite(problem.y0), lambda: f"y0 must be finite, but is {problem.y0}."
     yield finite(problem.breaks), lambda: f"breaks must be finite, but are {problem.breaks}."
-    yield derivative.admits(q).all(), lambda: f"The order {q} is outside {derivative._range}."
+    yield derivative.admits(q).all(), lambda: f"The order {q} is outside {order_range(derivative)}."
     if problem.slope is not None:
         yield (
             ((problem.slope == 0) | (q > 1)).all() & finite(problem.slope),

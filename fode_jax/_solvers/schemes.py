@@ -161,6 +161,11 @@ SCHEMES: dict[str, type[Scheme]] = {
 }
 
 
+def derivative_of(scheme: type[Scheme]) -> str:
+    """The name of the one derivative that a scheme is for."""
+    return scheme._derivative.name
+
+
 def count_steps(scheme: Scheme, problem: Problem) -> int:
     """The number of steps, after checking that the scheme suits the problem."""
     label, derivative = type(scheme).__name__, problem.derivative

@@ -1,7 +1,8 @@
 """Users' names in messages and files. Imports nothing heavy."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -23,6 +24,15 @@ def require_known(kind: str, names: Iterable[str], known: Iterable[str]) -> None
     for name in names:
         if name not in options:
             raise ValueError(unknown_name(kind, name, options))
+
+
+@contextlib.contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where in the user's input a mistake lies."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"In {place}: {error}") from None
 
 
 def as_cell(text: str) -> str:

@@ -1,52 +1,49 @@
 """A finished fit."""
 
+import dataclasses
 import functools
-import json
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 import fode_jax as fj
 from fode_jax._support.names import require_known
-from fode_jax._support.output import staged, write_frame
 from fode_jax._support.precision import in_float64
+from fode_jax._support.progress import progress_bar
 
-from ._density.parameters import Parameters
 from ._evidence import arviz, scores
-from ._evidence.bayes_factor import BayesFactor, nests_ordinary
-from ._evidence.diagnostics import Finding, summarise
+from ._evidence.bayes_factor import BayesFactor, from_bridges
+from ._evidence.findings import Finding
+from ._pipeline import run_fit
+from ._reporting import charts
+from ._reporting.pages import write_result
 from ._results import outlook, prediction, storage
+from ._results.record import Record
+from ._study.preparation import prepare
 from ._study.sections import Study
-from ._study.setup import Setup
-from ._study.system import load_table
+from ._study.variants import under_derivative
 
 
 class Result:
     """The draws of a fit, with its study and data. Made by `fit` or `load`."""
 
-    def __init__(self, tree: xr.DataTree, setup: Setup) -> None:
-        self._tree: Any = tree
-        self._setup = setup
-        self._record = json.loads(tree.attrs["fode"])
-        self._kind = "prior" if self._record["method"] == "prior" else "posterior"
+    def __init__(self, record: Record) -> None:
+        self._record, self._setup = record, record.setup
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return (
-            f"Result({self.model.name}, {self.study.model.derivative}, "
-            f"{self._record['method']}{state})"
-        )
+        method = self._record.facts.method
+        return f"Result({self.model.name}, {self.study.model.derivative}, {method}{state})"
 
     @functools.cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: InferenceData under ArviZ 0.x, a DataTree under 1.x."""
-        return arviz.as_idata(self._tree)
+        return arviz.as_idata(self._record.tree)
 
     @property
     def study(self) -> Study:
@@ -60,62 +57,31 @@ class Result:
     @property
     def findings(self) -> list[Finding]:
         """Failures, warnings and notes, in that order."""
-        found = [Finding(**entry) for entry in self._record["findings"]]
-        return sorted(
-            found, key=lambda finding: ("failure", "warning", "note").index(finding.level)
-        )
+        return self._record.findings
 
     @property
     def converged(self) -> bool:
         """Whether the fit has no failure among its findings."""
-        return all(finding.level != "failure" for finding in self.findings)
+        return self._record.converged
 
     @property
     def mode(self) -> dict[str, Any] | None:
         """The values at the highest point found, on the sampler's unconstrained scale."""
-        return self._record["mode"]
+        return self._record.facts.mode
 
     @property
     def solver_check(self) -> dict[str, Any] | None:
         """From precise solves of the draws: `pareto_k`, `shifts` in sds, `failed_solves`."""
-        return self._record["solver_check"]
-
-    @property
-    def _time_label(self) -> str:
-        start = self._record.get("start_date")
-        return f"days since {start}" if start else self._setup.table.time_name
-
-    @property
-    def _draws(self) -> xr.Dataset:
-        return self._tree[self._kind].to_dataset()
-
-    @functools.cached_property
-    def _z(self) -> np.ndarray:
-        """The sampler's own vectors, [chain, draw, component]."""
-        sites = self._tree[f"unconstrained_{self._kind}"]
-        parts = [np.atleast_3d(sites[site.name].values) for site in Parameters(self._setup).sites]
-        return np.concatenate(parts, axis=-1)
-
-    @functools.cached_property
-    def _summary(self) -> pd.DataFrame:
-        return summarise(self._draws, self._record["method"] == "nuts")
-
-    def _thinned(self, draws: int | None) -> xr.Dataset:
-        if draws is not None and draws < 1:
-            raise ValueError(f"draws must be at least 1, not {draws}.")
-        sizes = self._draws.sizes
-        stride = 1 if draws is None else max(sizes["chain"] * sizes["draw"] // draws, 1)
-        return self._draws.isel(draw=slice(None, None, stride))
+        check = self._record.facts.solver_check
+        return None if check is None else dataclasses.asdict(check)
 
     def _require_chains(self, purpose: str) -> None:
-        if self._record["method"] != "nuts":
-            raise ValueError(
-                f'{purpose} needs a fit by NUTS, not method = "{self._record["method"]}".'
-            )
+        if (method := self._record.facts.method) != "nuts":
+            raise ValueError(f'{purpose} needs a fit by NUTS, not method = "{method}".')
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd and quantiles of each quantity, with ESS and R-hat for a fit by NUTS."""
-        return self._summary.copy()
+        return self._record.summary.copy()
 
     @in_float64
     def predict(
@@ -131,13 +97,11 @@ class Result:
         `changes` asks what if: `{1925: {"alpha": "alpha/2"}}` halves alpha after 1925. `draws`
         thins the posterior to about that many.
         """
-        return prediction.predict(self._setup, self._thinned(draws), ts, changes or {}, seed)
+        return prediction.predict(self._setup, self._record.thinned(draws), ts, changes or {}, seed)
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A matplotlib figure of the data with the fit's bands, as in the report."""
-        from ._reporting.figures import fit_and_forecast
-
-        return fit_and_forecast(self)
+        return charts.fit(self._record)()
 
     def forecast(self, ts: Any, *, level: float = 0.9, **options: Any) -> pd.DataFrame:
         """Each column's median with credible and predictive bands. Keywords go to `predict`."""
@@ -146,20 +110,20 @@ class Result:
     @in_float64
     def dynamics(self, *, draws: int = 200) -> outlook.Dynamics:
         """The posterior of R0, and of each equilibrium, its stability and its critical order."""
-        return outlook.dynamics(self._setup, self._thinned(draws))
+        return outlook.dynamics(self._setup, self._record.thinned(draws))
 
     def design(self, *, draws: int | None = None) -> fj.Design:
         """The draws of the model's inputs, for `fj.sweep` or `fj.global_sensitivity`."""
         setup, model = self._setup, self.model
         inputs = {*setup.operator.order_names, *model.parameters, *(f"{s}_0" for s in model.states)}
-        columns = outlook.shared_columns(setup, self._thinned(draws))
+        columns = outlook.shared_columns(setup, self._record.thinned(draws))
         return fj.Design({name: values for name, values in columns.items() if name in inputs})
 
     def loo(self) -> scores.Loo:
         """Leave-one-out predictive accuracy, by Pareto-smoothed importance sampling."""
         self._require_chains("PSIS-LOO")
         correlated = any(o.ar1 for o in self._setup.observations)
-        return scores.loo(self._tree["log_likelihood"].to_dataset(), correlated)
+        return scores.loo(self._record.log_likelihood, correlated)
 
     @in_float64
     def marginal_likelihood(self) -> scores.Estimate:
@@ -169,7 +133,7 @@ class Result:
 
     @functools.cached_property
     def _marginal_likelihood(self) -> scores.Estimate:
-        return scores.marginal_likelihood(self._setup, self._z)
+        return scores.marginal_likelihood(self._setup, self._record.z)
 
     @in_float64
     def holdout_score(self, share: float = 0.2) -> scores.Estimate:
@@ -184,17 +148,19 @@ class Result:
         """
         require_known("method", [method], ["auto", "savage_dickey", "bridge"])
         self._require_chains("A Bayes factor")
-        if not nests_ordinary(self._setup):
+        direct = self._record.facts.bayes_factor
+        if direct is None:
             raise ValueError(
                 "This needs a fitted order, and a derivative that is ordinary at q = 1. "
                 "Use fi.compare for any other pair of models."
             )
-        direct = BayesFactor(**self._record["bayes_factor"])
         if method == "savage_dickey" or (method == "auto" and not direct.rough):
             return direct
-        from ._compare import bridge_factor, under_derivative
-
-        return bridge_factor(self, under_derivative(self, "ordinary"))
+        setup = prepare(under_derivative(self.study, "ordinary"), self._setup.table)
+        with progress_bar(None) as update:
+            ordinary = Result(run_fit(setup, None, update))
+        own, null = self.marginal_likelihood(), ordinary.marginal_likelihood()
+        return from_bridges(self._setup, self._record.quantities, own, null, ordinary.converged)
 
     def save(
         self,
@@ -207,31 +173,14 @@ class Result:
 
         `dynamics=result.dynamics()` adds that section to the report.
         """
-        from ._reporting.pages import write_report
+        write_result(Path(folder), self._record, force, dynamics)
 
-        with staged(Path(folder), storage.CONTENTS, force) as stage:
-            (stage / storage.DATA).write_text(self._setup.table._as_csv(), encoding="utf-8")
-            (stage / storage.STUDY).write_text(storage.portable_study(self.study), encoding="utf-8")
-            write_frame(stage / storage.SUMMARY, self._summary)
-            write_report(self, stage, dynamics)
-            self._tree.attrs["study"] = storage.portable_study(self.study)
-            self._tree.attrs["data_sha256"] = storage.digest(self._setup.table)
-            self._tree.to_netcdf(stage / storage.POSTERIOR, engine="h5netcdf")
+
+def record_of(result: Result) -> Record:
+    """For this project's own modules: a record is not part of the public interface."""
+    return result._record
 
 
 def load(folder: str | os.PathLike, *, model: fj.Model | None = None) -> Result:
     """Open a result folder. Give `model` only if the fit was of a Python function."""
-    tree = storage.read_tree(folder)
-    # The study file beside it is the user's to edit, so the fit keeps its own copy.
-    study = Study._from_sections(tomllib.loads(tree.attrs["study"]), Path(folder))
-    if model is not None:
-        study = study.updated(model={"name": None, "equations": None, "python": model})
-    table = load_table(study.data)
-    if storage.digest(table) != tree.attrs["data_sha256"]:
-        raise ValueError(
-            f"The {storage.DATA} in {folder} was changed after the fit. Restore it, or fit again "
-            "into another folder."
-        )
-    setup = Setup(study, table)
-    setup.defaulted = json.loads(tree.attrs["fode"])["default_priors"]
-    return Result(tree, setup)
+    return Result(storage.read_record(folder, model))

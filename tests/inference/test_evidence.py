@@ -4,6 +4,7 @@ import fode_inference as fi
 import numpy as np
 import pandas as pd
 import pytest
+from fode_inference._evidence.ranks import uniformity
 from scipy import special, stats
 from support import exact_ml
 
@@ -91,8 +92,6 @@ def test_calibration_passes_and_a_wrong_likelihood_fails(tmp_path):
 
 
 def test_the_test_of_uniformity_has_its_level_and_some_power():
-    from fode_inference._calibrate import uniformity
-
     rng = np.random.default_rng(0)
     p_values = [uniformity(rng.integers(100, size=50)) for _ in range(30)]
     assert stats.kstest(p_values, "uniform").pvalue > 0.01

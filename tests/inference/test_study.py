@@ -10,8 +10,9 @@ from fode_inference._density.posterior import Posterior
 from fode_inference._evidence.diagnostics import unnamed_replicates
 from fode_inference._sampling.coordinates import Coordinates
 from fode_inference._sampling.search import Mode, Point
+from fode_inference._study.preparation import prepare
 from fode_inference._study.priors import FAMILIES, parse_prior
-from fode_inference._study.setup import Setup
+from fode_inference._study.variants import unseen_after
 from scipy import integrate, stats
 from support import ROOT, STUDIES, exact_ml
 
@@ -32,7 +33,7 @@ def evaluate(model="decay", observe=None, data=None, frame=None, solver=None, **
         priors={"q": 0.7, "y_0": 20, "k": "Uniform(0, 1)"} | priors,
         solver={"rtol": 1e-7} | (solver or {}),
     )
-    posterior = Posterior(Setup(study))
+    posterior = Posterior(prepare(study))
     return jax.jit(lambda z: posterior(z, posterior.controlled()))(
         np.zeros(posterior.parameters.size)
     )
@@ -79,7 +80,7 @@ def test_each_noise_is_scipys():
             observe={"y": observe},
             priors={name.replace("_n", "_y"): value for name, value in priors.items()},
         )
-        posterior = Posterior(Setup(study))
+        posterior = Posterior(prepare(study))
         (observation,), values = posterior.setup.observations, posterior.parameters.by_group({})
         found = observation.distribution(mean, values, counts).log_prob(counts)
         assert found.sum() == pytest.approx(np.sum(expected), rel=1e-6), observe
@@ -153,10 +154,10 @@ def test_default_priors_make_the_posterior_independent_of_units(name, derivative
         frame = pd.DataFrame(
             {"t": TIMES * days} | {k: np.array(v) * heads for k, v in columns.items()}
         )
-        return Setup(fi.Study(data=frame, model={"name": name, "derivative": derivative}))
+        return prepare(fi.Study(data=frame, model={"name": name, "derivative": derivative}))
 
     first, second = posterior(1, 1), posterior(365, 1000)
-    assert first.unit_warning() is None
+    assert first.unit_warning is None
     # Corresponding prior quantiles must give the same trajectory, in each one's units.
     runs = []
     for setup, days in ((first, 1), (second, 365)):
@@ -176,7 +177,7 @@ def test_dependence_on_units_is_reported():
         ({"equations": {"y": "-0.3*y"}}, "unit of time"),
         ({"equations": {"y": "-k*y/(1 + y)"}}, "units of the data"),
     ]:
-        assert word in Setup(fi.Study(data=frame, model=model)).unit_warning()
+        assert word in prepare(fi.Study(data=frame, model=model)).unit_warning
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -194,7 +195,7 @@ def test_scipy_and_numpyro_agree_on_each_prior(family):
 
 def test_the_numpyro_model_has_the_same_density():
     study = fi.Study.from_file(STUDIES / "indomethacin.toml").updated(model={"vary": ["k", "q"]})
-    posterior = Posterior(Setup(study))
+    posterior = Posterior(prepare(study))
     z = posterior.parameters.sample(np.random.default_rng(0), 1, tail=0.2)[0]
 
     @jax.jit
@@ -208,11 +209,11 @@ def test_the_numpyro_model_has_the_same_density():
 
 
 def test_replicates_as_columns_or_as_rows():
-    long = Setup(fi.Study.from_file(STUDIES / "indomethacin.toml"))
+    long = prepare(fi.Study.from_file(STUDIES / "indomethacin.toml"))
     table = pd.read_csv(ROOT / "data" / "indomethacin.csv", comment="#")
     frame = table.pivot(index="hour", columns="subject", values="concentration")
     observe = {"concentration": {"of": "y", "columns": list("123456")}}
-    wide = Setup(
+    wide = prepare(
         fi.Study(
             data={"frame": frame, "origin": 0},
             model={"name": "decay", "vary": ["k"]},
@@ -222,7 +223,7 @@ def test_replicates_as_columns_or_as_rows():
     assert (wide.groups, wide.study.priors) == (long.groups, long.study.priors)
     np.testing.assert_array_equal(wide.observations[0].values, long.observations[0].values)
     with pytest.raises(ValueError, match="once for each 'subject'.*--group"):
-        Setup(fi.Study(data=table, model="decay", observe={"concentration": "y"}))
+        prepare(fi.Study(data=table, model="decay", observe={"concentration": "y"}))
 
 
 @pytest.mark.parametrize(
@@ -255,7 +256,7 @@ def test_replicates_as_columns_or_as_rows():
 def test_a_mistake_gets_one_short_message_before_any_compilation(
     fode, tmp_path, monkeypatch, old, new, message
 ):
-    monkeypatch.delattr("fode_inference._fit.Sampler")
+    monkeypatch.delattr("fode_inference._pipeline.Sampler")
     text = (STUDIES / "lynx_hare.toml").read_text().replace("../..", ROOT.as_posix())
     (tmp_path / "study.toml").write_text(text.replace(old, new))
     code, out, err = fode("fit", tmp_path / "study.toml", "--out", tmp_path / "out")
@@ -279,7 +280,7 @@ def test_columns_are_never_matched_by_position():
 
 def test_the_samplers_coordinates_have_the_jacobian_and_inverse_they_claim():
     study = fi.Study.from_file(STUDIES / "indomethacin.toml").updated(model={"vary": ["k", "q"]})
-    posterior, rng = Posterior(Setup(study)), np.random.default_rng(0)
+    posterior, rng = Posterior(prepare(study)), np.random.default_rng(0)
     size = posterior.parameters.size
     centre = np.r_[3.0, rng.normal(size=size - 1)]
     basis = 0.3 * np.eye(size) + 0.02 * rng.normal(size=(size, size))
@@ -300,7 +301,7 @@ def test_a_forecast_with_correlated_residuals_sees_no_held_out_value():
         observe={"y": {"noise": "normal", "residuals": "ar1"}},
         priors={"sigma_y": 2, "rho_y": 0.6},
     )
-    posterior = Posterior(Setup(study).unseen_after(1))
+    posterior = Posterior(unseen_after(prepare(study), 1))
     law = posterior.setup.observations[0].distribution(
         np.zeros(4), posterior.parameters.by_group({}), COUNTS[SEEN]
     )
@@ -309,7 +310,7 @@ def test_a_forecast_with_correlated_residuals_sees_no_held_out_value():
 
 def test_two_columns_of_one_state_point_to_replicates():
     frame = pd.DataFrame({"t": TIMES, "a": COUNTS, "b": COUNTS})
-    setup = Setup(fi.Study(data=frame, model="decay", observe={"a": "y", "b": "y"}))
+    setup = prepare(fi.Study(data=frame, model="decay", observe={"a": "y", "b": "y"}))
     assert ["columns = " in finding.text for finding in unnamed_replicates(setup)] == [True]
 
 
@@ -319,7 +320,7 @@ def test_incidence_needs_the_same_rows_in_every_group():
         data={"frame": frame, "group": "site"}, model="decay", observe={"n": {"incidence": "k*y"}}
     )
     with pytest.raises(ValueError, match="'B' has none at 2"):
-        Setup(study)
+        prepare(study)
 
 
 def test_options_change_only_what_they_name(fode, monkeypatch, tmp_path):

@@ -5,6 +5,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from fode_inference._tables.table import as_csv
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -202,7 +203,7 @@ def test_random_tables_survive_their_spelling(
     np.testing.assert_array_equal(
         np.c_[table.series["é"], table.series["b"]], np.array(rows, float) / 100
     )
-    path.write_text(table._as_csv(), encoding="utf-8")
+    path.write_text(as_csv(table), encoding="utf-8")
     np.testing.assert_equal(fi.read_table(path).series, table.series)
 
 

@@ -14,6 +14,7 @@ from scipy import special, stats
 from .._density.parameters import Parameters
 from .._study.setup import Setup
 from . import arviz
+from .scores import Estimate
 
 _KEPT_MASS = 0.95
 _FEW_EFFECTIVE = 25
@@ -69,17 +70,6 @@ class BayesFactor:
         )
 
 
-def free_orders(setup: Setup) -> list[str]:
-    return [name for name in setup.operator.order_names if name in setup.free]
-
-
-def nests_ordinary(setup: Setup) -> bool:
-    """Whether setting the fitted orders to 1 gives the ordinary model."""
-    section = setup.study.model
-    plain = section.kernel is None and section.normalization is None
-    return plain and 0 < len(free_orders(setup)) == len(setup.operator.order_names)
-
-
 def _effective(log_weights: np.ndarray) -> float:
     return float(1 / np.sum(special.softmax(log_weights) ** 2))
 
@@ -118,7 +108,7 @@ def savage_dickey(
 ) -> BayesFactor:
     """`z` is [chain, draw, component]; the other arrays have one row for each draw."""
     chains, z = len(z), z.reshape(-1, z.shape[-1])
-    names = free_orders(setup)
+    names = setup.free_orders
     related = [*names, *(f"{name}_sd" for name in names)]
     sites = [site for site in Parameters(setup).sites if site.quantity in related]
     block = np.concatenate([np.arange(z.shape[1])[site.positions] for site in sites])
@@ -155,9 +145,9 @@ def other_priors(
     setup: Setup, quantities: Mapping[str, np.ndarray], log_value: float
 ) -> dict[str, float]:
     """The Bayes factor under uniform priors of q within the one that was used."""
-    if free_orders(setup) != ["q"] or not setup.free["q"].is_plain:
+    if setup.free_orders != ["q"] or not setup.free["q"].is_plain:
         return {}
-    prior, q = setup.free["q"], quantities["q"]
+    prior, q = setup.free["q"], quantities["q"].ravel()
     found = {}
     for low in (0.3, 0.5, 0.7, 0.9):
         inside = (q >= low) & (q <= 1)
@@ -165,3 +155,22 @@ def other_priors(
             gain = np.mean(inside / (1 - low) / prior.law.pdf(q))
             found[f"Uniform({low}, 1)"] = float(np.exp(np.clip(log_value, -700, 700)) / gain)
     return found
+
+
+def from_bridges(
+    fractional: Setup,
+    quantities: Mapping[str, np.ndarray],
+    own: Estimate,
+    ordinary: Estimate,
+    ordinary_converged: bool,
+) -> BayesFactor:
+    """From the marginal likelihoods of a fit and of its model at q = 1."""
+    log_value = ordinary.value - own.value
+    return BayesFactor(
+        log_value,
+        float(np.hypot(ordinary.error, own.error)),
+        "bridge",
+        fractional.study.model.derivative,
+        bool(ordinary.warnings or own.warnings or not ordinary_converged),
+        other_priors(fractional, quantities, log_value),
+    )

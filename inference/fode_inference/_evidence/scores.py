@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-import xarray as xr
+from jaxtyping import Float
 from scipy import special, stats
 
 from fode_jax._support.progress import progress_bar
@@ -12,9 +12,10 @@ from .._density.posterior import Posterior
 from .._density.threads import Mapped
 from .._sampling.sampler import Sampler
 from .._study.setup import Setup
+from .._study.variants import last_kept_time, unseen_after, until
 from . import arviz
+from .reweighting import PARETO_K_LIMIT
 
-PARETO_K_LIMIT = 0.7
 _MOST_BRIDGE_DRAWS = 4000
 
 
@@ -45,8 +46,7 @@ def _log_mean(values: np.ndarray) -> np.ndarray:
     return special.logsumexp(values, axis=0) - np.log(len(values))
 
 
-def loo(log_likelihood: xr.Dataset, correlated: bool) -> Loo:
-    terms = np.concatenate([x.values for x in log_likelihood.data_vars.values()], axis=-1)
+def loo(terms: Float[np.ndarray, "chain draw observation"], correlated: bool) -> Loo:
     scores, ks = [], []
     for term in np.moveaxis(terms, -1, 0):
         efficiency = arviz.ess(np.exp(term - term.max()), "mean") / term.size
@@ -113,11 +113,11 @@ def marginal_likelihood(setup: Setup, z: np.ndarray) -> Estimate:
 
 def holdout_score(setup: Setup, share: float) -> Estimate:
     """The summed log predictive density of the held-out observations."""
-    last = setup.last_kept_time(share)
+    last = last_kept_time(setup, share)
     with progress_bar(None) as update:
-        sampler = Sampler(Posterior(setup.until(last)), update)
+        sampler = Sampler(Posterior(until(setup, last)), update)
         draws = sampler.draw(max(setup.study.sampler.target_accept or 0, 0.9))
-    posterior = Posterior(setup.unseen_after(last))
+    posterior = Posterior(unseen_after(setup, last))
     options = posterior.as_fitted()
     terms = Mapped(lambda z: posterior(z, options).pointwise)(
         draws.z.reshape(-1, draws.z.shape[-1])

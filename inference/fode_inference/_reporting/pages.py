@@ -3,23 +3,21 @@
 import base64
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
 from fode_jax._support.names import cell_text
+from fode_jax._support.output import staged
 
-from .._evidence.bayes_factor import free_orders
+from .._evidence.ranks import Judgement
 from .._results import storage
-from . import figures, wording
-
-if TYPE_CHECKING:
-    from .._calibrate import Calibration
-    from .._compare import Comparison
-    from .._result import Result
-    from .._results.outlook import Dynamics
+from .._results.comparison import Ranking
+from .._results.outlook import Dynamics
+from .._results.record import Record
+from . import charts, wording
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
@@ -53,42 +51,29 @@ def _embed(figure: Figure, stem: Path) -> str:
     )
 
 
-def write_report(result: "Result", folder: Path, dynamics: "Dynamics | None" = None) -> None:
-    setup, method = result._setup, result._record["method"]
-    drawn = {
-        "fit": figures.fit_and_forecast(result),
-        "priors": figures.prior_and_posterior(result),
-    }
-    if orders := free_orders(setup)[:8]:
-        drawn["order"] = figures.order(result, orders)
-    if method != "prior":
-        drawn |= {"pairs": figures.pairs(result), "residuals": figures.residuals(result)}
-    if method == "nuts":
-        drawn["traces"] = figures.traces(result)
-    _render(
-        "report.html",
-        folder / storage.REPORT,
-        result=result,
-        setup=setup,
-        record=result._record,
-        summary=result._summary,
-        bayes_factor=result.bayes_factor("savage_dickey")
-        if result._record["bayes_factor"] and result.converged
-        else None,
-        dynamics=dynamics,
-        words=wording,
-        figures={
-            name: _embed(figure, folder / storage.FIGURES / name) for name, figure in drawn.items()
-        },
-    )
+def write_result(folder: Path, record: Record, force: bool, dynamics: Dynamics | None) -> None:
+    """A whole result folder: the record, its figures and its report."""
+    with staged(folder, storage.CONTENTS, force) as stage:
+        storage.write_record(record, stage)
+        images = {
+            name: _embed(chart(), stage / storage.FIGURES / name)
+            for name, chart in charts.of_report(record).items()
+        }
+        _render(
+            "report.html",
+            stage / storage.REPORT,
+            record=record,
+            setup=record.setup,
+            dynamics=dynamics,
+            words=wording,
+            figures=images,
+        )
 
 
-def write_comparison(comparison: "Comparison", path: Path) -> None:
-    _render("comparison.html", path, comparison=comparison)
+def write_comparison(path: Path, ranking: Ranking) -> None:
+    _render("comparison.html", path, comparison=ranking)
 
 
-def write_calibration(calibration: "Calibration", folder: Path) -> None:
-    from .._calibrate import RANKED_DRAWS
-
-    figure = _embed(figures.ranks(calibration.ranks, RANKED_DRAWS), folder / "ranks")
-    _render("calibration.html", folder / "calibration.html", calibration=calibration, figure=figure)
+def write_calibration(folder: Path, judgement: Judgement) -> None:
+    figure = _embed(charts.ranks(judgement.ranks)(), folder / "ranks")
+    _render("calibration.html", folder / "calibration.html", calibration=judgement, figure=figure)

@@ -1,13 +1,9 @@
 """A result in plain sentences, for the terminal and the report alike."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from .._evidence.bayes_factor import free_orders
-
-if TYPE_CHECKING:
-    from .._result import Result
+from .._results.record import Record
+from .._study.observations import Observation
 
 _DERIVATIVES = {
     "ordinary": "ordinary derivatives",
@@ -19,109 +15,119 @@ _DERIVATIVES = {
 }
 
 
-def trust(result: "Result") -> str:
-    method = result._record["method"]
-    if not result.converged:
+def trust(record: Record) -> str:
+    if not record.converged:
         return "The fit has NOT converged: do not use its numbers yet."
-    if method == "prior":
+    if record.facts.method == "prior":
         return "These are draws from the priors alone: the data were not fitted."
-    if method == "map":
+    if record.facts.method == "map":
         return "This is a quick look: the mode, with intervals from Laplace's approximation."
-    count = sum(finding.level == "warning" for finding in result.findings)
-    if count:
-        return (
-            "The fit converged, but read the "
-            f"{'warning' if count == 1 else f'{count} warnings'} below."
-        )
-    return "The fit converged, and passed its checks."
+    count = sum(finding.level == "warning" for finding in record.findings)
+    if count == 0:
+        return "The fit converged, and passed its checks."
+    warnings = "warning" if count == 1 else f"{count} warnings"
+    return f"The fit converged, but read the {warnings} below."
 
 
-def orders(result: "Result") -> list[str]:
-    sentences = []
-    for name in free_orders(result._setup):
-        row = result._summary.loc[name]
-        digits = int(np.clip(1 - np.floor(np.log10(max(1.1 * row["sd"], 1e-9))), 2, 6))
-        digits -= digits > 3 and row["sd"] * 10 ** (digits - 1) > 3
-        mean, sd, low, high = (f"{row[key]:.{digits}f}" for key in ("mean", "sd", "q05", "q95"))
-        sentences.append(f"The order {name} is {mean} ± {sd} (90% interval {low} to {high}).")
+def _decimals(sd: float) -> int:
+    """Enough for two digits of `sd`, or for one if it is small and that digit is over 3."""
+    decimals = int(np.clip(1 - np.floor(np.log10(max(1.1 * sd, 1e-9))), 2, 6))
+    if decimals > 3 and sd * 10 ** (decimals - 1) > 3:
+        return decimals - 1
+    return decimals
+
+
+def _order(record: Record, name: str) -> str:
+    row = record.summary.loc[name]
+    decimals = _decimals(row["sd"])
+    mean, sd, low, high = (f"{row[key]:.{decimals}f}" for key in ("mean", "sd", "q05", "q95"))
+    return f"The order {name} is {mean} ± {sd} (90% interval {low} to {high})."
+
+
+def headline(record: Record) -> list[str]:
+    """Whether to trust the fit, what q is, and whether the data call for it."""
+    sentences = [trust(record), *(_order(record, name) for name in record.setup.free_orders)]
+    if record.converged and record.facts.bayes_factor:
+        sentences.append(record.facts.bayes_factor.verdict)
     return sentences
 
 
-def headline(result: "Result") -> list[str]:
-    """Whether to trust the fit, what q is, and whether the data call for it."""
-    verdict = result.converged and result._record["bayes_factor"]
-    return [
-        trust(result),
-        *orders(result),
-        *([result.bayes_factor("savage_dickey").verdict] if verdict else []),
-    ]
-
-
-def diagnostics(result: "Result") -> list[str]:
-    if (check := result.solver_check) is None:
+def diagnostics(record: Record) -> list[str]:
+    if (check := record.facts.solver_check) is None:
         return []
-    summary, diverging = result._summary, result._tree["sample_stats"]["diverging"].values
+    summary, diverging = record.summary, record.diverging
     return [
-        f"The largest R-hat is {summary['r_hat'].max():.3f}. It compares the chains, and under "
-        "1.01 they agree.",
-        f"The smallest effective sample size (ESS) is {summary['ess_bulk'].min():.0f}: the number "
-        "of independent draws that the chains are worth. 400 is enough.",
-        f"{diverging.sum()} of {diverging.size} transitions diverged, which happens where the "
-        f"sampler cannot follow the posterior. {check['failed_solves']} proposals were lost to "
-        "failed solves.",
-        f"Solving {check['draws']} draws again far more precisely moves no mean by more than "
-        f"{check['largest_shift']:.1g} sd (Pareto k {check['pareto_k']:.2f}; the log weights vary "
-        f"by {check['log_weight_sd']:.1g}).",
+        f"The largest R-hat is {summary['r_hat'].max():.3f}. "
+        "It compares the chains, and under 1.01 they agree.",
+        f"The smallest effective sample size (ESS) is {summary['ess_bulk'].min():.0f}: "
+        "the number of independent draws that the chains are worth. 400 is enough.",
+        f"{diverging.sum()} of {diverging.size} transitions diverged, "
+        "which happens where the sampler cannot follow the posterior. "
+        f"{check.failed_solves} proposals were lost to failed solves.",
+        f"Solving {check.draws} draws again far more precisely "
+        f"moves no mean by more than {check.largest_shift:.1g} sd "
+        f"(Pareto k {check.pareto_k:.2f}; the log weights vary by {check.log_weight_sd:.1g}).",
     ]
 
 
-def observed(result: "Result") -> list[str]:
-    return [
-        f"{o.name} as "
-        f"{'the integral between observations of ' * o.is_incidence}{o.expression.text}, "
-        f"with {o.noise.replace('_', ' ')} noise{' and AR(1) residuals' * o.ar1}"
-        for o in result._setup.observations
-    ]
+def _measurement(o: Observation) -> str:
+    measured, noise = o.expression.text, f"{o.noise.replace('_', ' ')} noise"
+    if o.is_incidence:
+        measured = f"the integral between observations of {measured}"
+    if o.ar1:
+        noise += " and AR(1) residuals"
+    return f"{o.name} as {measured}, with {noise}"
 
 
-def methods(result: "Result") -> str:
-    setup, study, versions = result._setup, result.study, result._record["versions"]
-    sampler, count = study.sampler, sum(len(o.values) for o in setup.observations)
-    solver = (
-        f"the {study.solver.method.replace('_', ' ')} scheme at step {study.solver.step:g}"
-        if setup.scheme
-        else f"Radau collocation at relative tolerance {study.solver.rtol:g}"
-    )
+def observed(record: Record) -> str:
+    return "; ".join(map(_measurement, record.setup.observations))
+
+
+def _model(record: Record) -> list[str]:
+    setup, study = record.setup, record.setup.study
+    data = f"{sum(len(o.values) for o in setup.observations)} observations"
+    if setup.groups:
+        data += f" of {len(setup.groups)} series"
+    solver = f"Radau collocation at relative tolerance {study.solver.rtol:g}"
+    if setup.scheme:
+        solver = f"the {study.solver.method.replace('_', ' ')} scheme at step {study.solver.step:g}"
     priors = "; ".join(
-        f"{n} {'~' if n in setup.free else '='} {p}" for n, p in study.priors.items()
+        f"{name} {'~' if name in setup.free else '='} {prior}"
+        for name, prior in study.priors.items()
     )
-    text = (
-        f"We modelled {count} "
-        f"observations{f' of {len(setup.groups)} series' * bool(setup.groups)} with "
-        f"{_DERIVATIVES[study.model.derivative]} starting at {result._time_label} = "
-        f"{setup.origin:g}, "
-        f"using fode-jax {versions['fode-jax']} and {solver}. We treated "
-        f"{'; '.join(observed(result))}. "
-        f"The priors were: {priors}. "
-    )
+    sentences = [
+        f"We modelled {data} with {_DERIVATIVES[study.model.derivative]} "
+        f"starting at {record.time_label} = {setup.origin:g}, "
+        f"using fode-jax {record.facts.versions['fode-jax']} and {solver}.",
+        f"We treated {observed(record)}.",
+        f"The priors were: {priors}.",
+    ]
     if setup.vary:
-        text += f"We let {', '.join(setup.vary)} vary between series, with partial pooling. "
-    if sampler.method != "nuts":
-        return text + trust(result)
-    summary = result._summary
-    text += (
-        f"We drew {sampler.chains} chains of {sampler.draws} draws after "
-        f"{sampler.warmup} of warm-up "
-        f"with the No-U-Turn sampler of NumPyro {versions['numpyro']} (seed "
-        f"{sampler.seed}), starting "
-        "near the best mode of a multi-start search. The largest R-hat was "
-        f"{summary['r_hat'].max():.3f} "
-        f"and the smallest bulk ESS {summary['ess_bulk'].min():.0f}. We checked the "
-        "effect of solver "
-        "error by importance sampling against a more precise solver."
-    )
-    if result._record["bayes_factor"]:
-        text += (
-            " The Bayes factor for q = 1 is the Savage-Dickey ratio, by Chen's (1994) estimator."
+        sentences.append(
+            f"We let {', '.join(setup.vary)} vary between series, with partial pooling."
         )
-    return text
+    return sentences
+
+
+def _sampling(record: Record) -> list[str]:
+    sampler, summary = record.setup.study.sampler, record.summary
+    sentences = [
+        f"We drew {sampler.chains} chains of {sampler.draws} draws "
+        f"after {sampler.warmup} of warm-up "
+        f"with the No-U-Turn sampler of NumPyro {record.facts.versions['numpyro']} "
+        f"(seed {sampler.seed}), starting near the best mode of a multi-start search.",
+        f"The largest R-hat was {summary['r_hat'].max():.3f} "
+        f"and the smallest bulk ESS {summary['ess_bulk'].min():.0f}.",
+        "We checked the effect of solver error "
+        "by importance sampling against a more precise solver.",
+    ]
+    if record.facts.bayes_factor:
+        sentences.append(
+            "The Bayes factor for q = 1 is the Savage-Dickey ratio, by Chen's (1994) estimator."
+        )
+    return sentences
+
+
+def methods(record: Record) -> str:
+    ending = _sampling(record) if record.facts.method == "nuts" else [trust(record)]
+    return " ".join([*_model(record), *ending])

@@ -88,11 +88,9 @@ def dynamics(setup: Setup, draws: xr.Dataset) -> Dynamics:
         for at in found:
             seen[at.name] += 1
             # Several on one face are numbered by the size of the first state present.
-            name = (
-                at.name
-                + (f" #{seen[at.name]}" if seen[at.name] > 1 else "")
-                + " (a curve)" * (not at.isolated)
-            )
+            name = f"{at.name} #{seen[at.name]}" if seen[at.name] > 1 else at.name
+            if not at.isolated:
+                name += " (a curve)"
             sizes = dict(zip(model.states, at.y if at.isolated else at.y * np.nan, strict=True))
             rows.append(
                 {

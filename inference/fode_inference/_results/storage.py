@@ -1,14 +1,27 @@
-"""A result folder: what it holds, and how it is read."""
+"""A result folder: what it holds, and how it is written and read."""
 
+import dataclasses
 import hashlib
+import json
 import os
+import tomllib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._study.sections import Study, study_text
-from .._tables.table import Table
+from fode_jax import Model
+from fode_jax._support.output import write_frame
+
+from .._evidence.bayes_factor import BayesFactor
+from .._evidence.findings import Finding
+from .._evidence.reweighting import SolverCheck
+from .._study.preparation import prepare
+from .._study.sections import Study, from_sections, study_text
+from .._study.system import load_table
+from .._tables.table import Table, as_csv
+from .record import Facts, Record
 
 FORMAT_VERSION = 1
 POSTERIOR = "posterior.nc"
@@ -36,7 +49,7 @@ def digest(table: Table) -> str:
     return hashlib.sha256(numbers.tobytes() + groups.encode()).hexdigest()
 
 
-def read_tree(folder: str | os.PathLike) -> xr.DataTree:
+def _read_tree(folder: str | os.PathLike) -> xr.DataTree:
     path = Path(folder) / POSTERIOR
     if not path.is_file():
         raise ValueError(f"{str(folder)!r} is not a result folder: it has no {POSTERIOR}.")
@@ -56,3 +69,44 @@ def read_tree(folder: str | os.PathLike) -> xr.DataTree:
             "Upgrade fode-jax."
         )
     return tree
+
+
+def attributes(facts: Facts) -> dict[str, Any]:
+    """Of the root of a record's tree."""
+    return {"format_version": FORMAT_VERSION, "fode": json.dumps(dataclasses.asdict(facts))}
+
+
+def _facts(text: str) -> Facts:
+    fields = json.loads(text)
+    fields["findings"] = [Finding(**entry) for entry in fields["findings"]]
+    for name, kind in (("solver_check", SolverCheck), ("bayes_factor", BayesFactor)):
+        if fields[name] is not None:
+            fields[name] = kind(**fields[name])
+    return Facts(**{field.name: fields[field.name] for field in dataclasses.fields(Facts)})
+
+
+def write_record(record: Record, folder: Path) -> None:
+    """All of a result folder but its report and figures."""
+    table, study = record.setup.table, portable_study(record.setup.study)
+    (folder / DATA).write_text(as_csv(table), encoding="utf-8")
+    (folder / STUDY).write_text(study, encoding="utf-8")
+    write_frame(folder / SUMMARY, record.summary)
+    record.tree.attrs.update(study=study, data_sha256=digest(table))
+    record.tree.to_netcdf(folder / POSTERIOR, engine="h5netcdf")
+
+
+def read_record(folder: str | os.PathLike, model: Model | None) -> Record:
+    tree = _read_tree(folder)
+    # The study file beside it is the user's to edit, so the fit keeps its own copy.
+    study = from_sections(tomllib.loads(tree.attrs["study"]), Path(folder))
+    if model is not None:
+        study = study.updated(model={"name": None, "equations": None, "python": model})
+    table = load_table(study.data)
+    if digest(table) != tree.attrs["data_sha256"]:
+        raise ValueError(
+            f"The {DATA} in {folder} was changed after the fit. "
+            "Restore it, or fit again into another folder."
+        )
+    facts = _facts(tree.attrs["fode"])
+    setup = dataclasses.replace(prepare(study, table), defaulted=facts.default_priors)
+    return Record(setup, facts, tree)

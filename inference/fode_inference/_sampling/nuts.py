@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Int
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
@@ -21,16 +22,21 @@ from .search import Mode
 
 BLOCK = 50
 MAX_TREE_DEPTH = 10
-# The columns of a chain's record, after the position.
-STATISTICS = (
-    "lp",
-    "energy",
-    "n_steps",
-    "acceptance_rate",
-    "step_size",
-    "diverging",
-    "failed_solves",
-)
+
+
+class Statistics(NamedTuple):
+    """Of each transition, under ArviZ's names. They follow the position in a chain's record."""
+
+    lp: Float[np.ndarray, "chain draw"]
+    energy: Float[np.ndarray, "chain draw"]
+    n_steps: Int[np.ndarray, "chain draw"]
+    acceptance_rate: Float[np.ndarray, "chain draw"]
+    step_size: Float[np.ndarray, "chain draw"]
+    diverging: Bool[np.ndarray, "chain draw"]
+    failed_solves: Int[np.ndarray, "chain draw"]
+
+
+STATISTICS = Statistics._fields
 
 
 class Target(NamedTuple):
@@ -144,12 +150,10 @@ class Nuts:
             pool.shutdown(cancel_futures=True)
         return chains
 
-    def draws(self, chains: Sequence[Chain]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def draws(self, chains: Sequence[Chain]) -> tuple[np.ndarray, Statistics]:
         """Positions [chain, draw, component] and statistics [chain, draw], after warm-up."""
         kept = np.stack([chain.record[self._settings.warmup :] for chain in chains])
         z, columns = np.split(kept, [-len(STATISTICS)], axis=-1)
         statistics = dict(zip(STATISTICS, np.moveaxis(columns, -1, 0), strict=True))
         kinds = {"diverging": bool, "n_steps": int, "failed_solves": int}
-        return z, {
-            name: values.astype(kinds.get(name, float)) for name, values in statistics.items()
-        }
+        return z, Statistics(*(x.astype(kinds.get(n, float)) for n, x in statistics.items()))

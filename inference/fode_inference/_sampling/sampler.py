@@ -1,11 +1,13 @@
 """Draws from a study: by NUTS, by Laplace's approximation at the mode, or from the prior."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import numpyro
+from jaxtyping import Float
 
 from fode_jax._support.progress import Update
 
@@ -13,16 +15,25 @@ from .._density.posterior import Options, Posterior
 from .._study.sections import study_text
 from .checkpoint import Checkpoint
 from .coordinates import Coordinates
-from .nuts import Chain, Nuts, Target
+from .nuts import Chain, Nuts, Statistics, Target
 from .search import Mode, Search, common_mesh
 
 DEFAULT_TARGET_ACCEPT = 0.8
 
 
 class Draws(NamedTuple):
-    z: np.ndarray  # [chain, draw, component]
-    statistics: dict[str, np.ndarray]
+    z: Float[np.ndarray, "chain draw size"]
+    mode: Mode | None = None  # None for draws from the prior
+    statistics: Statistics | None = None  # for draws by NUTS
     resumed: int = 0  # iterations that came from a checkpoint
+
+    @property
+    def flat(self) -> Float[np.ndarray, "draw size"]:
+        return self.z.reshape(-1, self.z.shape[-1])
+
+    def by_chain(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Arrays with a row for each of `flat`, with the axes of chains and draws instead."""
+        return {name: x.reshape(self.z.shape[:2] + x.shape[1:]) for name, x in arrays.items()}
 
 
 class Sampler:
@@ -49,11 +60,11 @@ class Sampler:
         settings, parameters = self._settings, self._posterior.parameters
         shape = (settings.chains, settings.draws, parameters.size)
         if self.mode is None:
-            return Draws(parameters.sample(self._rng(1), shape[0] * shape[1]).reshape(shape), {})
+            return Draws(parameters.sample(self._rng(1), shape[0] * shape[1]).reshape(shape))
         if settings.method == "map":
             standard = self._rng(1).standard_normal(shape)
             z = self.mode.best.z + standard @ self.mode.basis.T
-            return Draws(z, {"lp": -(standard**2).sum(axis=-1) / 2})
+            return Draws(z, self.mode)
         return self._run_chains(self.mode, target_accept, checkpoints)
 
     def _run_chains(self, mode: Mode, target_accept: float, checkpoints: Path | None) -> Draws:
@@ -72,4 +83,5 @@ class Sampler:
             self._update("Sampling", done)
             checkpoint.save(chains, now=done == 1)
 
-        return Draws(*nuts.draws(nuts.run(chains, target, report)), resumed)
+        z, statistics = nuts.draws(nuts.run(chains, target, report))
+        return Draws(z, mode, statistics, resumed)

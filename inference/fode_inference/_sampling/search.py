@@ -42,6 +42,10 @@ class Mode(NamedTuple):
     rivals: list[Point]
     nearby: list[Point]  # dispersed around the mode
 
+    def laplace_log_density(self, z: np.ndarray) -> np.ndarray:
+        """Up to a constant."""
+        return -np.sum(np.linalg.solve(self.basis, (z - self.best.z).T) ** 2, axis=0) / 2
+
 
 def _descend(posterior: Posterior, z: Any, basis: Any, until: Any, limit: Any, data: Any) -> Point:
     """L-BFGS with backtracking, arranged so that the density is compiled only once."""

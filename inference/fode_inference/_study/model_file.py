@@ -10,7 +10,7 @@ from fode_jax._support.names import require_known
 
 from .._tables.grid import decode, read_bytes
 from .._tables.table import Table
-from .sections import MAX_STUDY_BYTES, ModelSection, Study, read_toml
+from .sections import MAX_STUDY_BYTES, ModelSection, Study, from_sections, read_toml
 from .system import build_model, load_table
 
 _EQUATION = re.compile(r"(?:d(\w+)\s*/\s*dt|D(?:\^q)?\s+(\w+)|(\w+)'?)\s*=(.*)")
@@ -66,7 +66,7 @@ def read_model(source: str) -> ModelFile:
             ):
                 raise ValueError(f"[{key}] must give a number for each name.")
         if "data" in sections:
-            study = Study._from_sections(
+            study = from_sections(
                 {k: v for k, v in sections.items() if k not in values}, path.parent
             )
             return ModelFile(

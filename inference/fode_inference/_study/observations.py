@@ -14,11 +14,11 @@ from fode_jax import Model
 from fode_jax.models._expression import Expression
 
 from .._tables.headers import matches
-from .._tables.table import Table
+from .._tables.table import Table, row_numbers
 from .sections import ObserveSection
 
 # The prefixes of each noise's own parameters.
-NOISE_PARAMETERS = {
+NOISE_PARAMETERS: dict[str, tuple[str, ...]] = {
     "lognormal": ("sigma",),
     "normal": ("sigma",),
     "student_t": ("sigma", "nu"),
@@ -45,7 +45,9 @@ class Observation:
     @property
     def parameters(self) -> dict[str, str]:
         """The name of each noise parameter, by its prefix."""
-        prefixes = NOISE_PARAMETERS[self.noise] + ("rho",) * self.ar1
+        prefixes = NOISE_PARAMETERS[self.noise]
+        if self.ar1:
+            prefixes += ("rho",)
         return {prefix: f"{prefix}_{self.name}" for prefix in prefixes}
 
     @property
@@ -171,7 +173,7 @@ def build_observation(
         raise ValueError("Give either `of` or `incidence`, not both.")
     headers = [table.header(name) for name in entry.columns or [key]]
     values = np.concatenate([table.series[header] for header in headers])
-    rows = np.concatenate([table._row_numbers(header) for header in headers])
+    rows = np.concatenate([row_numbers(table, header) for header in headers])
     times = np.tile(table.times, len(headers))
     groups = np.repeat(np.arange(len(headers)), len(table.times))
     if table.groups is not None:

@@ -150,21 +150,9 @@ class Study(_Section):
         """Read a TOML study. Its data file is relative to it."""
         path = Path(path)
         try:
-            return cls._from_sections(read_toml(path), path.parent)
+            return cls(**_located(read_toml(path), path.parent))
         except ValueError as error:
             raise ValueError(f"{path.name}: {error}") from None
-
-    @classmethod
-    def _from_sections(cls, sections: dict[str, Any], folder: Path) -> "Study":
-        version = sections.pop("format_version", 1)
-        if version not in range(1, STUDY_FORMAT_VERSION + 1):
-            raise ValueError(f"format_version {version!r} needs a newer fode-jax.")
-        data = sections.get("data")
-        if isinstance(data, str):
-            data = sections["data"] = {"file": data}
-        if isinstance(data, dict) and isinstance(data.get("file"), str):
-            data["file"] = folder / os.path.expanduser(data["file"].replace("\\", "/"))
-        return cls(**sections)
 
     def updated(self, **sections: Mapping[str, Any]) -> "Study":
         """A copy with some keys changed: `study.updated(sampler={"seed": 1})`."""
@@ -172,6 +160,34 @@ class Study(_Section):
         for name, changes in sections.items():
             merged[name] = merged.get(name, {}) | dict(changes)
         return Study(**merged)
+
+
+StudyLike = Study | str | os.PathLike
+
+
+def _located(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The sections of a file in `folder`, with the path of its table made whole."""
+    version = sections.pop("format_version", 1)
+    if version not in range(1, STUDY_FORMAT_VERSION + 1):
+        raise ValueError(f"format_version {version!r} needs a newer fode-jax.")
+    data = sections.get("data")
+    if isinstance(data, str):
+        data = sections["data"] = {"file": data}
+    if isinstance(data, dict) and isinstance(data.get("file"), str):
+        data["file"] = folder / os.path.expanduser(data["file"].replace("\\", "/"))
+    return sections
+
+
+def from_sections(sections: dict[str, Any], folder: Path) -> Study:
+    return Study(**_located(sections, folder))
+
+
+def as_study(study: StudyLike) -> Study:
+    if isinstance(study, str | os.PathLike):
+        return Study.from_file(study)
+    if not isinstance(study, Study):
+        raise TypeError("Give a study file, or fi.Study(data=..., model=...).")
+    return study
 
 
 def study_text(study: Study) -> str:

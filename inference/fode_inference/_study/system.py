@@ -9,7 +9,7 @@ import numpy as np
 
 import fode_jax as fj
 from fode_jax._derivatives import BY_NAME, NonSingular
-from fode_jax._solvers.schemes import SCHEMES
+from fode_jax._solvers.schemes import SCHEMES, derivative_of
 from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME, Expression
 
@@ -147,6 +147,6 @@ def fixed_step_scheme(section: SolverSection, derivative: str) -> Any:
     if section.step is None:
         return None
     scheme = SCHEMES[section.method]
-    if derivative != scheme._derivative.name:
-        raise ValueError(f"{section.method} is a scheme for {scheme._derivative.name} only.")
+    if derivative != derivative_of(scheme):
+        raise ValueError(f"{section.method} is a scheme for {derivative_of(scheme)} only.")
     return scheme(section.step)

@@ -58,36 +58,35 @@ class Table:
             raise ValueError(self.problems[found])
         return found
 
-    def _row_numbers(self, header: str) -> np.ndarray:
-        return self._rows_by_series.get(header, self.rows)
 
-    def _apparent_group(self) -> str | None:
-        """A column that tells apart the rows with equal times, as a subject or a site does."""
-        repeats = max(collections.Counter(self.times.tolist()).values())
-        candidates = self._labels | {
-            name: values for name, values in self.series.items() if np.all(values == values.round())
-        }
-        for name, values in candidates.items():
-            levels = len(set(values.tolist()))
-            few = 1 < levels <= (len(values) / 2 if name in self._labels else repeats)
-            if (
-                repeats > 1
-                and few
-                and len(set(zip(self.times, values, strict=True))) == len(values)
-            ):
-                return name
-        return None
+def row_numbers(table: Table, header: str) -> np.ndarray:
+    return table._rows_by_series.get(header, table.rows)
 
-    def _as_csv(self) -> str:
-        """The table in a form that reads back exactly."""
-        columns: dict[str, Any] = {self.time_name: self.times, **self.series}
-        texts = {n: ["NA" if x != x else repr(x) for x in c.tolist()] for n, c in columns.items()}
-        if self.group_name and self.groups is not None:
-            texts[self.group_name] = [as_cell(label) for label in self.groups]
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(map(as_cell, texts))
-        csv.writer(out, lineterminator="\n").writerows(zip(*texts.values(), strict=True))
-        return out.getvalue()
+
+def apparent_group(table: Table) -> str | None:
+    """A column that tells apart the rows with equal times, as a subject or a site does."""
+    repeats = max(collections.Counter(table.times.tolist()).values())
+    candidates = table._labels | {
+        name: values for name, values in table.series.items() if np.all(values == values.round())
+    }
+    for name, values in candidates.items():
+        levels = len(set(values.tolist()))
+        few = 1 < levels <= (len(values) / 2 if name in table._labels else repeats)
+        if repeats > 1 and few and len(set(zip(table.times, values, strict=True))) == len(values):
+            return name
+    return None
+
+
+def as_csv(table: Table) -> str:
+    """The table in a form that reads back exactly."""
+    columns: dict[str, Any] = {table.time_name: table.times, **table.series}
+    texts = {n: ["NA" if x != x else repr(x) for x in c.tolist()] for n, c in columns.items()}
+    if table.group_name and table.groups is not None:
+        texts[table.group_name] = [as_cell(label) for label in table.groups]
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(map(as_cell, texts))
+    csv.writer(out, lineterminator="\n").writerows(zip(*texts.values(), strict=True))
+    return out.getvalue()
 
 
 def read_table(

@@ -1,0 +1,43 @@
+"""The draws of each reported number, and their summary."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from . import arviz
+
+# Each reported number's draws. `k[A]` is the value of k in group A.
+Scalars = dict[str, Float[np.ndarray, "chain draw"]]
+
+
+def is_auxiliary(name: str) -> bool:
+    """Whether a quantity is stored for later arithmetic, and not reported."""
+    return name.startswith("log_rho_")
+
+
+def scalars(
+    quantities: Mapping[str, Float[np.ndarray, "chain draw *group"]], groups: Sequence[str]
+) -> Scalars:
+    found = {}
+    for name, draws in quantities.items():
+        if is_auxiliary(name):
+            continue
+        if draws.ndim == 2:
+            found[name] = draws
+        else:
+            found |= {f"{name}[{label}]": draws[..., i] for i, label in enumerate(groups)}
+    return found
+
+
+def summarise(numbers: Scalars, from_chains: bool) -> pd.DataFrame:
+    rows = {}
+    for name, draws in numbers.items():
+        row = {"mean": draws.mean(), "sd": draws.std(ddof=1)}
+        row |= zip(("q05", "q50", "q95"), np.quantile(draws, [0.05, 0.5, 0.95]), strict=True)
+        if from_chains:
+            row |= {"ess_bulk": arviz.ess(draws), "ess_tail": arviz.ess(draws, "tail")}
+            row["r_hat"] = arviz.rhat(draws)
+        rows[name] = row
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")

@@ -1,0 +1,157 @@
+"""Choose what each figure shows. A chart is a function of `figures` with its plain arguments."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+from .._density.parameters import Parameters
+from .._evidence.diagnostics import autocorrelation
+from .._evidence.replication import RANKED_DRAWS
+from .._evidence.summary import Scalars
+from .._results.prediction import BAND_LEVELS
+from .._results.record import Record
+from .._study.observations import Observation
+from .._study.setup import Setup
+from . import figures
+
+Chart = Callable[[], Figure]
+
+_MOST_PANELS = 18
+_MOST_PAIRS = 10
+_MOST_ORDERS = 8
+_MOST_LAGS = 20
+# Data that span more than this ratio go on a log scale.
+_WIDE_RANGE = 30
+
+
+def of_report(record: Record) -> dict[str, Chart]:
+    priors = _prior_draws(record.setup)
+
+    def marginals(numbers: Scalars) -> list[figures.Marginal]:
+        return [_marginal(record.setup, name, x.ravel(), priors) for name, x in numbers.items()]
+
+    shown = _shown(record, _MOST_PANELS)
+    charts: dict[str, Chart] = {
+        "priors": partial(figures.prior_and_posterior, marginals(shown), record.kind),
+        "fit": fit(record),
+    }
+    if names := record.setup.free_orders[:_MOST_ORDERS]:
+        orders = marginals({name: record.quantities[name] for name in names})
+        charts["order"] = partial(figures.order, orders, record.kind)
+    if record.facts.method != "prior":
+        charts |= {"pairs": _pairs(record), "residuals": _residuals(record)}
+    if record.facts.method == "nuts":
+        charts["traces"] = partial(figures.traces, shown)
+    return charts
+
+
+def fit(record: Record) -> Chart:
+    def bands(column: str, group: int) -> list[np.ndarray]:
+        return [record.band(column, "mean")[:, group], record.band(column, "predicted")[:, group]]
+
+    return _with_bands(record, record.band_times, bands, BAND_LEVELS[-1] - BAND_LEVELS[0], [])
+
+
+def forecast(record: Record, table: pd.DataFrame, level: float, changes: Sequence[float]) -> Chart:
+    def bands(column: str, group: int) -> list[np.ndarray]:
+        rows = table[table["column"] == column]
+        if "group" in rows:
+            rows = rows[rows["group"] == record.setup.groups[group]]
+        return [
+            rows[[f"{kind}_low", "median", f"{kind}_high"]].to_numpy().T
+            for kind in ("credible", "predictive")
+        ]
+
+    return _with_bands(record, table["time"].unique(), bands, level, changes)
+
+
+def _with_bands(
+    record: Record,
+    times: np.ndarray,
+    bands: Callable[[str, int], list[np.ndarray]],
+    level: float,
+    changes: Sequence[float],
+) -> Chart:
+    setup = record.setup
+
+    def series(o: Observation, group: int) -> figures.Series:
+        own, (curve, new_data) = o.groups == group, bands(o.name, group)
+        label = f"{o.name}, {setup.groups[group]}" if setup.groups else o.name
+        wide = o.values.max() > _WIDE_RANGE * o.values.min() or record.kind == "prior"
+        prefers_log = o.noise == "lognormal" and wide
+        return figures.Series(label, o.times[own], o.values[own], curve, new_data, prefers_log)
+
+    shown = [(o, group) for o in setup.observations for group in np.unique(o.groups)]
+    timeline = figures.Timeline(record.time_label, times, setup.times[-1], changes)
+    panels = [series(*pair) for pair in shown[:_MOST_PANELS]]
+    return partial(figures.data_with_bands, panels, timeline, level)
+
+
+def _shown(record: Record, most: int) -> Scalars:
+    """Shared quantities first, then those of single groups."""
+    numbers = record.numbers
+    return {name: numbers[name] for name in sorted(numbers, key=lambda name: "[" in name)[:most]}
+
+
+def _prior_draws(setup: Setup) -> dict[str, np.ndarray]:
+    parameters = Parameters(setup)
+    z = parameters.sample(np.random.default_rng(0), 40_000)
+    values: dict = dict.fromkeys(setup.operator.absent_orders, 1.0) | setup.fixed
+    for site in parameters.sites[: len(setup.free)]:
+        draw = site.prior.constrain(z[:, site.positions.start], np)[0]
+        values[site.quantity] = site.prior.value(draw, values)
+    return values
+
+
+def _marginal(
+    setup: Setup, name: str, draws: np.ndarray, priors: Mapping[str, np.ndarray]
+) -> figures.Marginal:
+    low, high = np.quantile(draws, [0.002, 0.998])
+    heights, edges = np.histogram(draws, 36, (low, high), density=True)
+    quantity = name.partition("[")[0]
+    if (prior := setup.free.get(quantity)) is None:
+        return figures.Marginal(name, edges, heights, None)
+    margin, sample = (high - low) / 2, priors[quantity]
+    first = max(low - margin, min(sample.min(), low))
+    last = min(high + margin, max(sample.max(), high))
+    grid = np.linspace(first, last, 100)
+    if prior.is_plain:
+        curve = prior.law.pdf(grid)
+    else:
+        # A histogram whose bars hold equal shares of the prior's draws.
+        marks = np.quantile(sample, np.linspace(0, 1, 61))
+        bars = 1 / 60 / np.maximum(np.diff(marks), 1e-300)
+        curve = np.interp(grid, (marks[1:] + marks[:-1]) / 2, bars)
+    return figures.Marginal(name, edges, heights, np.array([grid, curve]))
+
+
+def _pairs(record: Record) -> Chart:
+    draws = {name: values.ravel() for name, values in _shown(record, _MOST_PAIRS).items()}
+    correlations = np.atleast_2d(np.corrcoef(stats.rankdata(list(draws.values()), axis=1)))
+    return partial(figures.pairs, draws, correlations)
+
+
+def _residuals(record: Record) -> Chart:
+    columns = []
+    for o in record.setup.observations[: _MOST_PANELS // 2]:
+        values, label = o.residuals(record.median_fit(o.name)), o.name[:16]
+        if o.noise == "lognormal":
+            label = f"log {label}"
+        elif o.is_count:
+            label = f"root {label}"
+        longest = np.clip(np.bincount(o.groups).max() // 3, 1, _MOST_LAGS)
+        by_lag = [autocorrelation(values, o.groups, lag) for lag in range(1, longest + 1)]
+        columns.append(figures.Residuals(label, o.times, o.groups, values, by_lag))
+    return partial(figures.residuals, columns, record.time_label)
+
+
+def ranks(table: pd.DataFrame) -> Chart:
+    """With the band that 99% of uniform bars fall in."""
+    band = stats.binom.ppf([0.005, 0.995], len(table), 0.1)
+    return partial(
+        figures.ranks, {name: table[name].to_numpy() for name in table}, RANKED_DRAWS, band
+    )

@@ -1,0 +1,121 @@
+"""Lay a fit's draws out in ArviZ's schema, and make its record."""
+
+import importlib.metadata
+import platform
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._density.parameters import Parameters
+from .._evidence.assessment import Assessment
+from .._evidence.bayes_factor import BayesFactor
+from .._evidence.solves import Solves, figure_times
+from .._evidence.summary import is_auxiliary
+from .._sampling.sampler import Draws
+from .._study.setup import Setup
+from .._tables.cells import as_text
+from .prediction import BAND_LEVELS, replicate_at
+from .record import Facts, Record
+from .storage import FORMAT_VERSION, attributes
+
+_LIBRARIES = ("fode-jax", "jax", "numpyro", "arviz", "numpy", "scipy")
+
+
+def assemble(
+    setup: Setup,
+    draws: Draws,
+    solves: Solves,
+    assessment: Assessment,
+    bayes_factor: BayesFactor | None,
+) -> Record:
+    mode = None
+    if draws.mode is not None:
+        mode = {name: np.asarray(x).tolist() for name, x in draws.mode.best.quantities.items()}
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    facts = Facts(
+        method=setup.study.sampler.method,
+        findings=assessment.findings,
+        solver_check=assessment.solver_check,
+        bayes_factor=bayes_factor,
+        mode=mode,
+        default_priors=setup.defaulted,
+        table_notes=setup.table.notes,
+        start_date=None if setup.table.start is None else as_text(setup.table.start),
+        versions=versions | {"python": platform.python_version()},
+    )
+    groups = {"/": xr.Dataset(attrs=attributes(facts)), **_groups(setup, draws, solves)}
+    return Record(setup, facts, xr.DataTree.from_dict(groups), assessment.summary)
+
+
+def _groups(setup: Setup, draws: Draws, solves: Solves) -> dict[str, xr.Dataset]:
+    parameters, found = Parameters(setup), solves.own
+    rng = np.random.default_rng([setup.study.sampler.seed, 2])
+    values = parameters.by_group(found.quantities)
+    replicated = {o.name: o.simulate(found.fitted[o.name], values, rng) for o in setup.observations}
+    observed = {o.name: (f"{o.name}_row", o.values) for o in setup.observations}
+    named = _by_group(setup, draws.by_chain(found.quantities))
+    named.attrs["format_version"] = FORMAT_VERSION
+    for name in filter(is_auxiliary, found.quantities):
+        named[name].attrs["auxiliary"] = 1
+    kind = "prior" if draws.mode is None else "posterior"
+    groups = {
+        kind: named,
+        f"unconstrained_{kind}": _by_group(setup, parameters.split(draws.z)),
+        f"{kind}_predictive": _by_row(setup, draws.by_chain(replicated)),
+        "observed_data": xr.Dataset(observed, _row_coords(setup)),
+        "fitted": _bands(setup, solves, values, rng),
+    }
+    if draws.mode is not None:
+        groups["log_likelihood"] = _by_row(setup, draws.by_chain(found.pointwise))
+    if draws.statistics is not None:
+        groups["sample_stats"] = _by_group(setup, draws.statistics._asdict())
+    return groups
+
+
+def _draw_coords(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    chains, length = next(iter(arrays.values())).shape[:2]
+    return {"chain": np.arange(chains), "draw": np.arange(length)}
+
+
+def _by_group(setup: Setup, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    coords = _draw_coords(arrays)
+    if any(x.ndim == 3 for x in arrays.values()):
+        coords["group"] = np.array(setup.groups, dtype=object)
+    dims = ("chain", "draw", "group")
+    return xr.Dataset({name: (dims[: x.ndim], x) for name, x in arrays.items()}, coords)
+
+
+def _by_row(setup: Setup, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    variables = {name: (("chain", "draw", f"{name}_row"), arrays[name]) for name in sorted(arrays)}
+    return xr.Dataset(variables, _draw_coords(arrays) | _row_coords(setup))
+
+
+def _row_coords(setup: Setup) -> dict[str, Any]:
+    coords: dict[str, Any] = {}
+    labels = np.array(setup.groups, dtype=object)
+    for o in setup.observations:
+        row = f"{o.name}_row"
+        stem = "_".join(o.name.split())  # netCDF lists coordinates with spaces between
+        coords |= {row: np.arange(len(o.times)), f"{stem}_time": (row, o.times)}
+        if setup.groups:
+            coords[f"{stem}_group"] = (row, labels[o.groups])
+    return coords
+
+
+def _bands(
+    setup: Setup, solves: Solves, values: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> xr.Dataset:
+    times, medians = figure_times(setup), solves.median_fit
+    values = {name: x[solves.checked] if x.ndim > 1 else x for name, x in values.items()}
+    variables: dict[str, Any] = {}
+    for o in setup.observations:
+        mean = solves.curves[o.name]
+        predicted = replicate_at(o, times, mean, values, rng)
+        for kind, curves in (("mean", mean), ("predicted", predicted)):
+            quantile = np.nanquantile if np.isnan(curves).any() else np.quantile
+            band = quantile(curves, BAND_LEVELS, axis=0)
+            variables[f"{o.name}_{kind}"] = (("level", "series", "time"), band)
+        variables[f"{o.name}_median"] = (f"{o.name}_row", medians[o.name])
+    return xr.Dataset(variables, {"level": list(BAND_LEVELS), "time": times})

@@ -1,0 +1,167 @@
+"""The quantities of a fit: which there are, the values that each may take, and their priors."""
+
+import math
+from collections.abc import Sequence
+
+from fode_jax import Model
+from fode_jax._support.names import require_known, unknown_name, within
+from fode_jax.models._binding import powered_names
+from fode_jax.models._definition import switch_parameters
+from fode_jax.models._expression import TIME
+
+from . import default_priors
+from .observations import Observation
+from .priors import Prior, parse_prior
+from .sections import Study
+from .system import Operator
+
+_RESERVED = ("chain", "draw", "group", "time")
+
+
+class Quantities:
+    def __init__(
+        self,
+        study: Study,
+        model: Model,
+        operator: Operator,
+        observations: Sequence[Observation],
+        groups: Sequence[str],
+        origin: float,
+    ) -> None:
+        self.model, self.operator, self.observations = model, operator, observations
+        self._given = study.priors
+        with within("[model]"):
+            self._powered = powered_names(model, study.model.scaling)
+        extra = self._extra_parameters()
+        self.parameters = [*model.parameters, *extra]
+        self.vary = self._varying(study.model.vary, groups)
+        orders = operator.order_names or ["1"]
+        by_state = {state: orders[i % len(orders)] for i, state in enumerate(model.states)}
+        self.defaults = default_priors.Defaults(
+            model, observations, extra, origin, by_state, self._powered
+        )
+
+    def _extra_parameters(self) -> list[str]:
+        """Those of the kernel and of the observations, such as a reporting rate."""
+        model = self.model
+        known = [*model.states, *model.parameters, *model.covariates]
+        extra = [name for name in self.operator.parameters if name not in known]
+        for observation in self.observations:
+            expression = observation.expression
+            new = [name for name in expression.names if name not in (*known, *extra, TIME)]
+            # A new name must have a prior: otherwise it is more likely a misspelt state.
+            if stray := [name for name in new if name not in self._given]:
+                raise ValueError(
+                    f"In [observe.{observation.name}]: {unknown_name('name', stray[0], known)} "
+                    "If it is a new parameter, give it a prior."
+                )
+            if not set(expression.names) & set(model.states):
+                raise ValueError(
+                    f"In [observe.{observation.name}]: {expression.text!r} has no state."
+                )
+            extra += new
+        return extra
+
+    def _varying(self, listed: Sequence[str], groups: Sequence[str]) -> list[str]:
+        noise = [name for o in self.observations for name in o.parameters.values()]
+        orders = self.operator.order_names
+        vary = [name for name in dict.fromkeys(listed) if orders or name != "q"]
+        with within("[model] vary"):
+            require_known("parameter", vary, [*orders, *self.parameters, *noise])
+            if vary and len(groups) < 2:
+                raise ValueError(
+                    "Only a fit of several series can vary a parameter. Name a `group`."
+                )
+        return vary
+
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        """Every quantity of the fit, in the order of the output, with its allowed values."""
+        model, positive, anything = self.model, (0.0, math.inf), (-math.inf, math.inf)
+        sizes = positive if default_priors.is_population(model) else anything
+        powered = dict.fromkeys(self._powered, positive)
+        entries = [
+            *((name, (0.0, self.operator.highest_order)) for name in self.operator.order_names),
+            *((n, model.ranges.get(n, powered.get(n, anything))) for n in self.parameters),
+            *((f"{state}_0", sizes) for state in model.states),
+            *(
+                (name, (0.0, 1.0) if prefix == "rho" else positive)
+                for o in self.observations
+                for prefix, name in o.parameters.items()
+            ),
+            *((f"{name}_sd", positive) for name in self.vary),
+        ]
+        names = [name for name, _ in entries]
+        columns = [o.name for o in self.observations]
+        for group in ([*names, *_RESERVED], [*columns, *_RESERVED], [*model.states, *_RESERVED]):
+            if clash := next((name for name in group if group.count(name) > 1), None):
+                raise ValueError(
+                    f"The name {clash!r} would mean two things in the results (q is the order; "
+                    f"{', '.join(_RESERVED)} are dimensions). Rename it in your equations or table."
+                )
+        return dict(entries)
+
+    def _default(self, name: str) -> str:
+        if name in self.operator.order_names:
+            return default_priors.ORDER
+        if name in self.operator.parameters or name in switch_parameters(self.model):
+            raise ValueError("A kernel's parameter needs a prior, and a switch's time a number.")
+        if name in self.parameters:
+            return self.defaults.parameter(name)
+        for observation in self.observations:
+            for prefix, own in observation.parameters.items():
+                if name == own:
+                    return self.defaults.noise(observation, prefix)
+        if name.removesuffix("_0") in self.model.states:
+            return self.defaults.start(name.removesuffix("_0"))
+        return default_priors.SPREAD
+
+    def priors(self) -> tuple[dict[str, str | float], dict[str, Prior | float]]:
+        """Each quantity's prior, as text and as parsed."""
+        ranges, orders = self._ranges(), self.operator.order_names
+        # One study can be run under several derivatives, so q may be given and not needed.
+        with within("[priors]"):
+            require_known("parameter", self._given, ranges | {"q": None})
+        texts: dict[str, str | float] = {}
+        priors: dict[str, Prior | float] = {}
+        for name, (low, high) in ranges.items():
+            given, usable = self._given.get(name), orders or self.operator.absent_orders
+            if name in orders:
+                given, usable = self._given.get(name, self._given.get("q")), []
+            with within(f"the prior of {name}"):
+                texts[name] = self._default(name) if given is None else given
+                priors[name] = parse_prior(texts[name], usable)
+                _require_range(priors[name], dict.fromkeys(usable, 1.0), low, high)
+                self._require_suitable(name, priors[name], high)
+        if not any(isinstance(prior, Prior) for prior in priors.values()):
+            raise ValueError(
+                "Every quantity is fixed, so there is nothing to fit. Give one a prior."
+            )
+        return texts, priors
+
+    def _require_suitable(self, name: str, prior: Prior | float, high: float) -> None:
+        is_noise = any(name in o.parameters.values() for o in self.observations)
+        if isinstance(prior, Prior):
+            times = [time for o in self.observations for time in o.expression.switch_times]
+            if name in switch_parameters(self.model).union(*(time.names for time in times)):
+                raise ValueError("The time of a switch cannot be fitted. Fix it with a number.")
+        elif name in self.vary:
+            raise ValueError("It is listed in `vary`, so it needs a distribution and not a number.")
+        elif name in self.operator.order_names:
+            self.operator.kind.check_order(prior)
+        elif is_noise and prior in (0, high):
+            raise ValueError(f"It cannot be exactly {prior:g}.")
+
+
+def _require_range(prior: Prior | float, orders: dict[str, float], low: float, high: float) -> None:
+    least, most = prior.bounds(orders) if isinstance(prior, Prior) else (prior, prior)
+    if not (low <= least and most <= high) or least == math.inf:
+        found = (
+            f"{prior.family} covers [{least:g}, {most:g}]"
+            if isinstance(prior, Prior)
+            else f"It is {least:g}"
+        )
+        limits = f"low={low:g}" + (f", high={high:g}" if math.isfinite(high) else "")
+        raise ValueError(
+            f"{found}, outside the allowed range [{low:g}, {high:g}]. "
+            f"Use a value inside it, or, say, TruncatedNormal(mean, sd, {limits})."
+        )
