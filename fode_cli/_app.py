@@ -7,6 +7,9 @@ from typing import Annotated
 
 import typer
 
+from fode_jax._support.cache import drop_unreadable_jax_entries
+from fode_jax._support.progress import reporting
+
 from . import _analyse, _data, _fit, _results, _sensitivity, _simulate, _sweep
 from ._console import BAD_INPUT, FAILED, complain
 
@@ -49,14 +52,20 @@ def _options(
     pass
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not drop_unreadable_jax_entries(str(message)):
+        complain(f"Warning: {message}")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input gives one message on standard error, and no traceback."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: complain(f"Warning: {message}")
+        # On a terminal each piece of work shows its own bar, and clears it before any output.
+        with warnings.catch_warnings(), reporting(not sys.stderr.isatty()):
+            warnings.showwarning = _show_warning
             app(arguments, prog_name="fode")
     except (ValueError, OSError) as error:
         complain(f"Error: {error}")

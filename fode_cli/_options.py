@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from fode_jax._support import cache
+
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A name from `fode models`, or a file of equations.")
 ]
@@ -60,8 +62,6 @@ Missing = Annotated[
     list[str] | None, Option(help="A further spelling of a missing value. Repeat it.")
 ]
 
-_CACHE_BYTES = 2**30
-
 
 def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
@@ -109,19 +109,10 @@ def start_jax(device: str | None = None) -> None:
     from fode_jax._batches.devices import find_devices
 
     jax.config.update("jax_enable_x64", True)
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    cache = os.environ.get("FODE_CACHE_DIR", os.path.join(home, "fode-jax"))
-    if cache and not os.environ.get("JAX_COMPILATION_CACHE_DIR") and _usable(cache):
-        jax.config.update("jax_compilation_cache_dir", cache)
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := cache.cache_folder()):
+        cache.drop_unfinished_jax_entries(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", cache.MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if device is not None:
         jax.config.update("jax_default_device", find_devices(device)[0])
-
-
-def _usable(folder: str) -> bool:
-    try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-    except OSError:
-        return False
-    return os.access(folder, os.W_OK)

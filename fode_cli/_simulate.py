@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from fode_jax._support.names import require_known
 from fode_jax._support.output import csv_text
+from fode_jax._support.progress import reporting
 
 from . import _options as opt
 from ._console import reserve, save, say, show
@@ -148,13 +149,16 @@ def reproduce(
     require_known("published model", names or (), STUDIES)
     figures: dict[str, Any] = {}
     rows = []
-    for model in map(fj.models.get, names or STUDIES):
-        figures |= redraw(model.name)
-        for scenario in model.scenarios:
-            found = fj.equilibria(model, scenario=scenario)
-            rows += [
-                (model.name, scenario, e.name, *e.y, e.critical_order, *e.routh_hurwitz)
-                for e in found
-            ]
+    with reporting(None) as update:
+        for model in map(fj.models.get, names or STUDIES):
+            update(f"Redrawing {model.name}", None)
+            figures |= redraw(model.name)
+            update(f"Finding the equilibria of {model.name}", None)
+            for scenario in model.scenarios:
+                rows += [
+                    (model.name, scenario, e.name, *e.y, e.critical_order, *e.routh_hurwitz)
+                    for e in fj.equilibria(model, scenario=scenario)
+                ]
+        update("Saving the figures", None)
     header = ["model", "scenario", "present", "y1", "y2", "y3", "critical_order", "h1", "h2", "h3"]
     save(out, force, {"equilibria": pd.DataFrame(rows, columns=header)}, figures)

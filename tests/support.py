@@ -30,9 +30,10 @@ STUDIES = ROOT / "inference" / "studies"
 SAVED_FIT = ROOT / "tests" / "formats" / "result_v1"
 
 
-def start(*arguments, **options):
+def start(*arguments, variables=None, **options):
     """A Python subprocess as a user would have it, without the suite's XLA flags."""
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    environment |= variables or {}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)], env=environment, **pipes | options

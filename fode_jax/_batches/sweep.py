@@ -16,7 +16,7 @@ from .._derivatives import Derivative
 from .._solvers.solution import Status
 from .._support.output import atomically, require_writable, resumable
 from .._support.precision import setting
-from .._support.progress import progress_bar
+from .._support.progress import reporting
 from ..models._model import Model
 from .cluster import run_tasks
 from .design import Design
@@ -136,7 +136,7 @@ def sweep(
     count = -(-len(design) // size)
     prefix = hashlib.sha256(description.encode()).hexdigest()[:16]
 
-    with resumable(folder, "sweep") as scratch, progress_bar(progress) as update:
+    with resumable(folder, "sweep") as scratch, reporting(progress) as update:
         paths = [scratch / f"sweep-{prefix}-{index}.npz" for index in range(count)]
         pending = [index for index, path in enumerate(paths) if not path.exists()]
 
@@ -149,12 +149,15 @@ def sweep(
 
         arguments = inputs, ts, trajectories, setting("jax_enable_x64"), options
         done = count - len(pending)
+        if done:
+            update(f"Resuming from a checkpoint of {done} of {count} chunks", None)
         update("Sweeping", done / count)
         for chunk, arrays in run_tasks(_Worker, arguments, chunks(), scheduler):
             with atomically(paths[chunk.number]) as file:
                 np.savez(file, **arrays)
             done += 1
             update("Sweeping", done / count)
+        update(f"Writing {FILE}", None)
         merged = scratch / "merged.partial"
         _merge(merged, paths, design, model, ts, description)
         merged.replace(folder / FILE)

@@ -1,7 +1,10 @@
-"""A progress bar for long work."""
+"""Say how long work is going: by a bar on a terminal, and by lines in a file."""
 
 import contextlib
+import contextvars
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 
 from rich.console import Console
@@ -10,18 +13,39 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 # Called with what is being done, and the share of it that is finished if that is known.
 Update = Callable[[str, float | None], None]
 
+# Well inside half a minute, even if the thread that prints has to wait for its turn.
+LONGEST_SILENCE_SECONDS = 20.0
+
+_enclosing: contextvars.ContextVar[Update | None] = contextvars.ContextVar("progress", default=None)
+
 
 @contextlib.contextmanager
-def progress_bar(show: bool | None) -> Iterator[Update]:
-    """A bar on standard error; by default only if that is a terminal."""
+def reporting(show: bool | None) -> Iterator[Update]:
+    """Progress on standard error. By default only on a terminal, or within other `reporting`."""
+    enclosing, terminal = _enclosing.get(), sys.stderr.isatty()
+    if enclosing is not None and show is not False:
+        yield enclosing
+        return
+    if not (terminal if show is None else show):
+        yield lambda text, share: None
+        return
+    with _bar() if terminal else _Lines() as update:
+        token = _enclosing.set(update)
+        try:
+            yield update
+        finally:
+            _enclosing.reset(token)
+
+
+@contextlib.contextmanager
+def _bar() -> Iterator[Update]:
     columns = (
-        TextColumn("{task.description}"),
+        TextColumn("{task.description}", markup=False),
         BarColumn(),
         TaskProgressColumn(),
         TimeElapsedColumn(),
     )
-    hidden = not (sys.stderr.isatty() if show is None else show)
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=hidden) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
 
         def update(text: str, share: float | None) -> None:
             if not bar.tasks or bar.tasks[0].description != text:
@@ -31,3 +55,45 @@ def progress_bar(show: bool | None) -> Iterator[Update]:
             bar.update(bar.task_ids[0], completed=share)
 
         yield update
+
+
+class _Lines:
+    """A line at each new stage, and one whenever it has been quiet for too long."""
+
+    def __init__(self) -> None:
+        self._stage = "Working"
+        self._share: float | None = None
+        self._began = self._last_line = time.monotonic()
+        self._finished = threading.Event()
+        self._pulse = threading.Thread(target=self._break_silences, daemon=True)
+
+    def __enter__(self) -> Update:
+        self._pulse.start()
+        return self._update
+
+    def __exit__(self, *_: object) -> None:
+        self._finished.set()
+        self._pulse.join()
+
+    def _update(self, stage: str, share: float | None) -> None:
+        is_new = stage != self._stage
+        self._stage, self._share = stage, share
+        if is_new:
+            self._print()
+
+    def _print(self) -> None:
+        self._last_line = time.monotonic()
+        minutes, seconds = divmod(int(self._last_line - self._began), 60)
+        share = f": {self._share:.0%}" if self._share else ""
+        # A reader who has left, as `head` does, is no reason to lose the work.
+        with contextlib.suppress(OSError):
+            sys.stderr.write(f"[{minutes}:{seconds:02}] {self._stage}{share}\n")
+            sys.stderr.flush()
+
+    def _break_silences(self) -> None:
+        def left() -> float:
+            return self._last_line + LONGEST_SILENCE_SECONDS - time.monotonic()
+
+        while not self._finished.wait(max(left(), 0)):
+            if left() <= 0:
+                self._print()

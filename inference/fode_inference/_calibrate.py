@@ -12,7 +12,7 @@ import pandas as pd
 
 from fode_jax._batches.cluster import run_tasks
 from fode_jax._support.output import require_writable, staged, write_frame
-from fode_jax._support.progress import progress_bar
+from fode_jax._support.progress import reporting
 
 from ._evidence.ranks import Judgement, judge
 from ._evidence.replication import Replicator
@@ -69,7 +69,7 @@ def calibrate(
     if out is not None:
         require_writable(Path(out), CONTENTS, force)
     outcomes = {}
-    with progress_bar(progress) as update:
+    with reporting(progress) as update:
         update("Calibrating", 0)
         for index, row in run_tasks(Replicator, (setup, source), range(replications), scheduler):
             outcomes[index] = row

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fode_jax._support.output import require_writable, resumable
 from fode_jax._support.precision import in_float64
-from fode_jax._support.progress import progress_bar
+from fode_jax._support.progress import reporting
 
 from ._density.posterior import Posterior
 from ._pipeline import run_fit
@@ -38,7 +38,7 @@ def fit(
     """Fit a study, in float64. Check `result.converged` and `result.findings`.
 
     With `out`, the result is saved there, and a fit that is stopped resumes when run again.
-    `progress` shows a bar; by default, only on a terminal.
+    `progress` shows a bar, or lines where there is no terminal; by default, only the bar.
     """
     study = as_study(study)
     setup = prepare(study if seed is None else study.updated(sampler={"seed": seed}))
@@ -59,7 +59,7 @@ def fit_setup(
         require_writable(out, storage.CONTENTS, force)
     with (
         resumable(out, "chains") if out else contextlib.nullcontext() as checkpoints,
-        progress_bar(progress) as update,
+        reporting(progress) as update,
     ):
         result = Result(run_fit(setup, checkpoints, update))
         if out is not None:

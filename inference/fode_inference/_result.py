@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import fode_jax as fj
 from fode_jax._support.names import require_known
 from fode_jax._support.precision import in_float64
-from fode_jax._support.progress import progress_bar
+from fode_jax._support.progress import reporting
 
 from ._evidence import arviz, scores
 from ._evidence.bayes_factor import BayesFactor, from_bridges
@@ -157,7 +157,7 @@ class Result:
         if method == "savage_dickey" or (method == "auto" and not direct.rough):
             return direct
         setup = prepare(under_derivative(self.study, "ordinary"), self._setup.table)
-        with progress_bar(None) as update:
+        with reporting(None) as update:
             ordinary = Result(run_fit(setup, None, update))
         own, null = self.marginal_likelihood(), ordinary.marginal_likelihood()
         return from_bridges(self._setup, self._record.quantities, own, null, ordinary.converged)

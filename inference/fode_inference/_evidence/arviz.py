@@ -3,8 +3,10 @@
 import functools
 import importlib
 import importlib.metadata
+import tempfile
 import warnings
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -16,9 +18,17 @@ warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", Fu
 @functools.cache
 def statistics() -> Any:
     """ArviZ's functions on plain arrays. The import takes seconds, so it waits until needed."""
-    if _LEGACY:
+    if not _LEGACY:
+        return importlib.import_module("arviz_stats.base").array_stats
+    try:
         return importlib.import_module("arviz")
-    return importlib.import_module("arviz_stats.base").array_stats
+    except OSError:
+        # On import, ArviZ 0.23 notes the date in the user's cache folder, and raises if it cannot.
+        with (
+            tempfile.TemporaryDirectory() as scratch,
+            mock.patch("platformdirs.user_cache_dir", return_value=scratch),
+        ):
+            return importlib.import_module("arviz")
 
 
 def rhat(draws: np.ndarray) -> float:

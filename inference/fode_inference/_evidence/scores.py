@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special, stats
 
-from fode_jax._support.progress import progress_bar
+from fode_jax._support.progress import reporting
 
 from .._density.posterior import Posterior
 from .._density.threads import Mapped
@@ -114,7 +114,7 @@ def marginal_likelihood(setup: Setup, z: np.ndarray) -> Estimate:
 def holdout_score(setup: Setup, share: float) -> Estimate:
     """The summed log predictive density of the held-out observations."""
     last = last_kept_time(setup, share)
-    with progress_bar(None) as update:
+    with reporting(None) as update:
         sampler = Sampler(Posterior(until(setup, last)), update)
         draws = sampler.draw(max(setup.study.sampler.target_accept or 0, 0.9))
     posterior = Posterior(unseen_after(setup, last))
