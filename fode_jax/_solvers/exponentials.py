@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
 
-from .radau import combine, radau
+from .radau import radau
+from .series import fit_series, sum_series
 
 # Slow rates summed one by one. The rest go by their moments, which are then well conditioned.
 _EXPLICIT_SLOW = 12
@@ -71,23 +72,21 @@ class Modes:
             rows.append(np.r_[values, moments] / np.prod(rate - others))
         return np.array(rows)
 
+    def _slow_weights(self, order: np.ndarray) -> np.ndarray:
+        alpha, spacing = 1 - order, self.spacing
+        front = spacing / np.pi * np.sin(np.pi * alpha)
+        explicit = front * np.exp(-spacing * alpha * np.arange(_EXPLICIT_SLOW)[:, None])
+        moments = -front / np.expm1(-spacing * (alpha + np.arange(len(self._slow))[:, None]))
+        tail = moments * np.exp(-spacing * _EXPLICIT_SLOW * alpha)
+        return self._onto_slow @ np.r_[explicit, tail]
+
     def weights(self, order: jax.Array) -> jax.Array:
         """[mode, state]: smooth in the order on (0, 2), through 1."""
         alpha = (1 - order)[None, :]
-        spacing = self.spacing
-
-        def column(values: np.ndarray) -> jax.Array:
-            return jnp.asarray(values, order.dtype)[:, None]
-
-        sinc = _sinc(alpha)
-        front = spacing * alpha * sinc
-        explicit = front * jnp.exp(alpha * column(-spacing * np.arange(_EXPLICIT_SLOW)))
-        higher = -front / jnp.expm1(-spacing * (alpha + column(np.arange(1, len(self._slow)))))
-        moments = jnp.concatenate([sinc * _over_one_minus_exp(spacing * alpha), higher])
-        tail = moments * jnp.exp(-spacing * _EXPLICIT_SLOW * alpha)
-        slow = combine(self._onto_slow[:, :_EXPLICIT_SLOW], explicit)
-        slow += combine(self._onto_slow[:, _EXPLICIT_SLOW:], tail)
-        return jnp.concatenate([slow, front * jnp.exp(alpha * column(self._log_fast))])
+        slow = sum_series(fit_series(self._slow_weights), order)
+        log_fast = jnp.asarray(self._log_fast, order.dtype)[:, None]
+        fast = self.spacing / math.pi * jnp.sin(math.pi * alpha) * jnp.exp(alpha * log_fast)
+        return jnp.concatenate([slow, fast])
 
     def tables(self, stages: int, h: Any, xp: Any = jnp) -> Tables:
         """Tables for steps of length `h`, computed with NumPy or JAX as `xp` says."""
@@ -128,18 +127,3 @@ def _gain_by_parts(stages: int) -> tuple[np.ndarray, np.ndarray]:
     derivatives = [legendre.legder(radau(stages).to_legendre, k, scl=-2) for k in range(stages)]
     at_end, at_start = ([legendre.legval(x, series) for series in derivatives] for x in (1, -1))
     return np.array(at_end), np.array(at_start)
-
-
-def _sinc(x: jax.Array) -> jax.Array:
-    """sin(πx)/(πx), with derivatives that do not cancel near 0."""
-    near = jnp.abs(x) < 0.01
-    z = (math.pi * x) ** 2
-    angle = math.pi * jnp.where(near, 1, x)
-    return jnp.where(near, 1 - z / 6 * (1 - z / 20 * (1 - z / 42)), jnp.sin(angle) / angle)
-
-
-def _over_one_minus_exp(x: jax.Array) -> jax.Array:
-    """x/(1 - e^-x), likewise."""
-    near = jnp.abs(x) < 0.01
-    far = jnp.where(near, 1, x)
-    return jnp.where(near, 1 + x / 2 + x**2 / 12 * (1 - x**2 / 60), -far / jnp.expm1(-far))

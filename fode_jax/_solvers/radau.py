@@ -1,13 +1,16 @@
 """Constants of collocation at right Radau nodes on (0, 1]."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from numpy.polynomial import legendre
+from scipy.special import rgamma
+
+from .series import fit_series, sum_series
 
 _MANY_STATES = 16
 
@@ -67,21 +70,28 @@ def lagrange_basis(points: np.ndarray, x: jax.Array) -> jax.Array:
     return basis
 
 
+@functools.cache
+def _integral_series(stages: int) -> np.ndarray:
+    """Of the fractional integral, without its factor node^order."""
+    rule = radau(stages)
+
+    def integral(p: np.ndarray) -> np.ndarray:
+        x = 2 * rule.nodes[:, None] - 1
+        # Jacobi polynomials P_k^(-p, p), times k!/Γ(k+p+1).
+        polynomials = [np.ones_like(x * p), x - p]
+        for k in range(2, stages):
+            older = ((k - 1) ** 2 - p**2) / (k - 1) * polynomials[-2]
+            polynomials.append(((2 * k - 1) * x * polynomials[-1] - older) / k)
+        terms = [
+            math.factorial(k) * rgamma(k + p + 1) * value for k, value in enumerate(polynomials)
+        ]
+        return np.einsum("kip,km->imp", terms, rule.to_legendre)
+
+    return fit_series(integral)
+
+
 def fractional_integral(stages: int, order: jax.Array) -> jax.Array:
     """[i, m, state]: the integral of `order` of node m's Lagrange polynomial, at node i."""
-    rule = radau(stages)
-    p = order[None, :]
-    nodes = jnp.asarray(rule.nodes, order.dtype)[:, None]
-    x = 2 * nodes - 1
-    # Jacobi polynomials P_k^(-p, p), times k!/Γ(k+p+1).
-    polynomials = [jnp.ones_like(x * p), x - p]
-    factors = [jnp.exp(p * jnp.log(nodes) - gammaln(p + 1))]
-    for k in range(1, stages):
-        factors.append(factors[-1] * k / (k + p))
-    for k in range(2, stages):
-        older = ((k - 1) ** 2 - p**2) / (k - 1) * polynomials[-2]
-        polynomials.append(((2 * k - 1) * x * polynomials[-1] - older) / k)
-    terms = [factor * value for factor, value in zip(factors, polynomials, strict=True)]
-    to_legendre = jnp.asarray(rule.to_legendre, order.dtype)
-    parts = [term[:, None, :] * to_legendre[k][None, :, None] for k, term in enumerate(terms)]
-    return functools.reduce(jnp.add, parts)
+    log_nodes = jnp.asarray(np.log(radau(stages).nodes), order.dtype)
+    powers = jnp.exp(log_nodes[:, None, None] * order[None, None])
+    return powers * sum_series(_integral_series(stages), order)
