@@ -1,5 +1,6 @@
 """The command's entry point."""
 
+import gc
 import importlib.metadata
 import sys
 import warnings
@@ -55,6 +56,17 @@ def _options(
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not drop_unreadable_jax_entries(str(message)):
         complain(f"Warning: {message}")
+
+
+def program() -> None:
+    """The command as a process of its own, which may set how Python collects garbage."""
+    # Imports and tracing make millions of objects that stay alive. Going through them again and
+    # again, and once more on exit, took a fifth of a fit's time.
+    gc.set_threshold(200_000, 20, 20)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -72,28 +72,33 @@ def fit(
             seed=seed,
         ),
     )
-    opt.start_jax(device)
-    from fode_inference._fit import fit_setup
-    from fode_inference._study.preparation import prepare
+    from fode_inference._reporting.painter import Painter
 
-    try:
-        setup = prepare(study, noise=noise)
-    except ValueError as error:
-        order = (
-            " The form is --observe STATE=COLUMN."
-            if observe and "Unknown column" in str(error)
-            else ""
-        )
-        raise ValueError(f"{error}{order}") from None
-    try:
-        result = fit_setup(setup, out, force, with_dynamics=dynamics)
-    except KeyboardInterrupt:
-        complain("Stopped. Run the same command again to go on from the last checkpoint.")
-        raise
+    with Painter() as painter:
+        opt.start_jax(device)
+        from fode_inference._fit import fit_setup
+
+        setup = _prepare(study, noise, bool(observe))
+        try:
+            result = fit_setup(setup, out, force, with_dynamics=dynamics, painter=painter)
+        except KeyboardInterrupt:
+            complain("Stopped. Run the same command again to go on from the last checkpoint.")
+            raise
     _print_result(result, out)
     if not result.converged:
         complain(f"The fit has not converged. Its files are in {out}.")
         raise Exit(UNTRUSTWORTHY)
+
+
+def _prepare(study: Any, noise: str | None, has_observe_option: bool) -> Any:
+    from fode_inference._study.preparation import prepare
+
+    try:
+        return prepare(study, noise=noise)
+    except ValueError as error:
+        if has_observe_option and "Unknown column" in str(error):
+            raise ValueError(f"{error} The form is --observe STATE=COLUMN.") from None
+        raise
 
 
 def _study(

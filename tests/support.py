@@ -27,6 +27,7 @@ YEARS = np.arange(21.0)
 
 
 STUDIES = ROOT / "inference" / "studies"
+QUICK = {"chains": 2, "warmup": 300, "draws": 700, "starts": 8}
 SAVED_FIT = ROOT / "tests" / "formats" / "result_v1"
 
 

@@ -68,7 +68,7 @@ def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, monkeypatch, pa
 
 def test_a_command_rebuilds_what_jax_left_half_written(tmp_path):
     def simulate():
-        arguments = "simulate decay -d conformable -p k=1 --y0 y=1 --points 2".split()
+        arguments = "simulate", "decay", "-d", "conformable", "--points", 2
         return python("-m", "fode_cli", *arguments, variables={"FODE_CACHE_DIR": str(tmp_path)})
 
     first = simulate()

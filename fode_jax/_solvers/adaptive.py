@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._checks import greater, lesser
 from .equation import Equation
 from .kernel_memory import KernelMemory
-from .memory import ExponentialMemory, Memory, Resolution, Step, row, with_row
+from .memory import Control, ExponentialMemory, Memory, Resolution, Step, row, with_row
 from .solution import Status
 from .stages import Stages, diagonal, eliminate, solve_linear_stages
 from .step import (
@@ -85,7 +86,7 @@ def _probe_stages(
     if dormant:
         forcing = progress.probe_forcing * _finite(jax.jvp(rates, [equation.args], [dormant])[1])
     known = memory.recall(step, progress.probe.history)
-    return solve_linear_stages(jacobians, forcing, known, step.local, min(rtol / 100, 1e-6))
+    return solve_linear_stages(jacobians, forcing, known, step.local, lesser(rtol / 100, 1e-6))
 
 
 def _outruns_growth(jacobian: Array, response: Array) -> Array:
@@ -112,7 +113,8 @@ def choose_steps(
     equation: Equation, resolution: Resolution, outputs: Array, atol: Array, max_steps: int
 ) -> Outcome:
     """Integrate with step control. Outputs that were not reached are NaN."""
-    y0, rtol, count = equation.y0, resolution.rtol, resolution.stages
+    control = resolution.looser or Control(resolution.rtol, resolution.smallest_step, max_steps)
+    y0, rtol, count = equation.y0, control.rtol, resolution.stages
     dtype = y0.dtype
     eps = float(jnp.finfo(dtype).eps)
     memory: Memory = (
@@ -121,7 +123,7 @@ def choose_steps(
         else KernelMemory(equation, count, max_steps)
     )
     lowest_order = jnp.min(memory.order)
-    probe_rtol = min(_PROBE_LOOSENESS * rtol, max(rtol, 1e-3))
+    probe_rtol = lesser(_PROBE_LOOSENESS * rtol, greater(rtol, 1e-3))
     first_share = rtol if equation.singular_start else 1 / 16
 
     def attempt(progress: _Progress) -> _Progress:
@@ -136,7 +138,7 @@ def choose_steps(
         # Grade away from each singular point, more gently once outputs fall inside the steps.
         graded = jnp.where(start + 3 * elapsed < next_output, 3 * elapsed, 1.5 * elapsed)
         graded = jnp.maximum(graded, jnp.minimum(3 * elapsed, next_output - start))
-        floor = jnp.maximum(resolution.smallest_step, 8 * eps * start)
+        floor = jnp.maximum(control.smallest_step, 8 * eps * start)
         h = jnp.minimum(h, jnp.where(fresh, first_share * (watched - start), graded))
         h = jnp.maximum(jnp.minimum(h, _LONGEST_STEP), floor)
         at_floor = h <= floor
@@ -197,7 +199,7 @@ def choose_steps(
             fresh & accepted, 4, jnp.where(accepted, change, jnp.minimum(change, 0.7))
         )
         n_next = n + accepted.astype(n.dtype)
-        exhausted = (n_next >= max_steps) | (attempts >= 4 * max_steps + 100)
+        exhausted = (n_next >= control.max_steps) | (attempts >= 4 * control.max_steps + 100)
         code = jnp.where(exhausted, Status.MAX_STEPS.value, _RUNNING)
         code = jnp.where(at_floor & ~accepted, _failure(solution, y0, atol, stages, rtol), code)
         code = jnp.where(accepted & (end >= 1), Status.OK.value, code)

@@ -17,7 +17,8 @@ from .exponentials import Tables
 from .fusion import fused
 from .jacobian import Linearised, as_vector, is_small, sweep_with_jacobian
 from .kernel_memory import replay_with_kernel
-from .memory import Resolution
+from .memory import Control, Resolution
+from .meshes import PaddedMesh
 from .replay import Grid, replay
 from .solution import Mesh, Status
 from .step import interpolate
@@ -53,6 +54,13 @@ class Collocation:
         return self.stages
 
 
+@dataclasses.dataclass(frozen=True)
+class LoosenedCollocation(Collocation):
+    """Compiled for the solve's own settings, and run with those of `looser`. For values only."""
+
+    looser: Control | None = None
+
+
 def choose_resolution(method: Collocation, rtol: float, ts: Any, t0: Any, dtype: Any) -> Resolution:
     stages = method.stages or (4 if rtol > 3e-4 else 6 if rtol > 3e-8 else 8)
     smallest = method.smallest_step
@@ -63,7 +71,9 @@ def choose_resolution(method: Collocation, rtol: float, ts: Any, t0: Any, dtype:
             wanted = lags[lags > 0][0] / lags[-1] * rtol / 100
             # In strides of twenty decades, so that new times rarely compile again.
             smallest = min(smallest, 10.0 ** max(20 * np.floor(np.log10(wanted) / 20), -200))
-    return Resolution(stages, rtol, max(float(smallest), float(jnp.finfo(dtype).tiny) ** 0.7))
+    smallest = max(float(smallest), float(jnp.finfo(dtype).tiny) ** 0.7)
+    looser = method.looser if isinstance(method, LoosenedCollocation) else None
+    return Resolution(stages, rtol, smallest, looser=looser)
 
 
 @functools.lru_cache(maxsize=32)
@@ -75,6 +85,8 @@ def _cached_tables(resolution: Resolution, edges: bytes, dtype: Any) -> Tables:
 
 def frozen_resolution(mesh: Mesh, rtol: float, dtype: Any) -> Resolution:
     resolution = Resolution(mesh.stages, rtol, mesh.smallest_step)
+    if isinstance(mesh, PaddedMesh):
+        return dataclasses.replace(resolution, tables=mesh.tables)
     if not is_concrete(mesh.edges) or len(mesh.edges) > _MOST_TABULATED_STEPS:
         return resolution
     tables = _cached_tables(resolution, np.asarray(mesh.edges, dtype).tobytes(), dtype)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._checks import lesser
 from .equation import Equation
 from .exponentials import LANES, Modes, Tables
 from .radau import fractional_integral, radau
@@ -36,6 +37,18 @@ class Memory(Protocol):
     def record(self, step: Step, history: Any, rates: Array) -> Any: ...
 
 
+# So that their cached properties are computed once.
+_modes = functools.lru_cache(maxsize=32)(Modes)
+
+
+class Control(NamedTuple):
+    """What step control keeps to. Traced, it lets one compiled solver serve looser aims too."""
+
+    rtol: Any
+    smallest_step: Any
+    max_steps: Any
+
+
 class Resolution(eqx.Module):
     """The static choices of a solve, with the tables of a frozen mesh if they are known."""
 
@@ -43,16 +56,21 @@ class Resolution(eqx.Module):
     rtol: float = eqx.field(static=True)
     smallest_step: float = eqx.field(static=True)
     tables: Tables | None = None
+    looser: Control | None = None
+
+    @property
+    def step_rtol(self) -> Any:
+        return self.rtol if self.looser is None else self.looser.rtol
 
     @property
     def modes(self) -> Modes:
         tolerance = min(max(self.rtol / 10, 1e-14), 1e-4)
-        return Modes(tolerance, self.smallest_step * radau(self.stages).nodes[0])
+        return _modes(tolerance, self.smallest_step * radau(self.stages).nodes[0])
 
     @property
-    def iteration_share(self) -> float:
+    def iteration_share(self) -> Any:
         """The part of the tolerance left to a step's iteration: small, to keep replays smooth."""
-        return min(1e-4, 1e-8 / self.rtol)
+        return lesser(1e-4, 1e-8 / self.step_rtol)
 
 
 class ExponentialMemory:

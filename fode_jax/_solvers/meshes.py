@@ -5,10 +5,51 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .exponentials import Tables
+from .memory import Resolution
+from .solution import Mesh
+
+
+class PaddedMesh(Mesh):
+    """Steps in a shape that other meshes share, so that one compiled solve takes any of them.
+
+    It may bring its steps' tables, which cost more to compute than the steps themselves.
+    """
+
+    tables: Tables | None
+
+
+def padded_mesh(
+    edges: np.ndarray, atol: np.ndarray, resolution: Resolution, capacity: int, tabulate: bool
+) -> PaddedMesh:
+    """In float64. The solve must be given its breaks."""
+
+    def padded(rows: np.ndarray, length: int, fill: float) -> np.ndarray:
+        whole = np.full((length, *rows.shape[1:]), fill)
+        whole[: len(rows)] = rows
+        return whole
+
+    tables = None
+    if tabulate:
+        own = resolution.modes.tables(resolution.stages, np.diff(edges), np)
+        tables = Tables(*(padded(table, capacity, 0.0) for table in own))
+    return PaddedMesh(
+        padded(edges, capacity + 1, 1.0),
+        np.int32(len(edges) - 1),
+        np.zeros(0),
+        atol,
+        resolution.rtol,
+        resolution.stages,
+        resolution.smallest_step,
+        tables,
+    )
+
 
 def merge_edges(problems: Sequence[Sequence[np.ndarray]], share: float) -> np.ndarray:
     """Steps that are everywhere short enough for `share` of the problems, in all their parts."""
     rows = [row for parts in problems for row in parts]
+    if len(rows) == 1:
+        return rows[0]
     union = np.unique(np.concatenate(rows))
 
     def density(row: np.ndarray) -> np.ndarray:

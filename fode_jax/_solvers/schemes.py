@@ -3,10 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
@@ -174,34 +175,39 @@ def count_steps(scheme: Scheme, problem: Problem) -> int:
             f"{label} is a scheme for the plain {scheme._derivative.__name__} derivative only. "
             "Leave method= out to solve with this derivative."
         )
-    known = is_concrete(problem.ts, problem.t0)
-    if scheme.n_steps is not None:
-        count = int(scheme.n_steps)
-    elif known and scheme.step:
-        count = max(math.ceil(float(problem.ts[-1] - problem.t0) / scheme.step - 1e-6), 1)
-    else:
+    if is_concrete(problem.ts, problem.t0):
+        breaks = problem.breaks if is_concrete(problem.breaks) else np.zeros(0)
+        scheme = on_known_grid(scheme, problem.t0, problem.ts[-1], breaks)
+    if scheme.n_steps is None:
         raise TypeError(
             f"With traced times the number of steps is unknown. Use {label}(n_steps=...), "
             "or keep ts and t0 out of the traced arguments."
         )
-    if count > _MOST_STEPS:
+    if scheme.n_steps > _MOST_STEPS:
         raise ValueError(
-            f"{label} would take {count} steps, at a quadratic cost; the limit is {_MOST_STEPS}. "
-            "Use a longer step, or leave method= out."
+            f"{label} would take {scheme.n_steps} steps, at a quadratic cost; "
+            f"the limit is {_MOST_STEPS}. Use a longer step, or leave method= out."
         )
-    if known and is_concrete(problem.breaks) and not grid_fits(scheme, problem, count):
-        raise ValueError(
-            f"The breaks {problem.breaks} must lie on the grid of {label}, which starts at "
-            f"{problem.t0:g} and must reach the last time. Choose a step that divides them."
-        )
-    return count
+    return int(scheme.n_steps)
 
 
-def grid_fits(scheme: Scheme, problem: Problem, count: int) -> Array:
+def on_known_grid(scheme: Scheme, t0: Any, end: Any, breaks: Any) -> Scheme:
+    """The scheme with its `n_steps`, after checking that its grid suits these times."""
+    if scheme.n_steps is None and scheme.step:
+        count = max(math.ceil(float(end - t0) / scheme.step - 1e-6), 1)
+        scheme = dataclasses.replace(scheme, n_steps=count)
+    if not grid_fits(scheme, int(scheme.n_steps or 0), np.asarray(end - t0), breaks - t0):
+        raise ValueError(
+            f"The breaks {breaks} must lie on the grid of {type(scheme).__name__}, which starts at "
+            f"{t0:g} and must reach the last time. Choose a step that divides them."
+        )
+    return scheme
+
+
+def grid_fits(scheme: Scheme, count: int, span: Any, break_lags: Any) -> Array:
     """Whether the grid lands on every break and reaches the last time."""
-    span = problem.ts[-1] - problem.t0
     step = scheme.step or (span + (span == 0).astype(span.dtype)) / count
-    position = (problem.breaks - problem.t0) / step
+    position = break_lags / step
     lands = (abs(position - position.round()) < 1e-4) | (position <= 0) | (position >= count)
     return lands.all() & (span <= step * (count + 1e-4))
 

@@ -76,8 +76,8 @@ class Mesh(eqx.Module):
 
     edges: Any
     n_steps: Any
-    breaks: jax.Array
-    atol: jax.Array
+    breaks: jax.Array | np.ndarray
+    atol: jax.Array | np.ndarray
     rtol: float = eqx.field(static=True)
     stages: int = eqx.field(static=True)
     smallest_step: float = eqx.field(static=True)
@@ -86,21 +86,12 @@ class Mesh(eqx.Module):
         """The same mesh without its padding; for a mesh that has come out of jit."""
         if not is_concrete(self.edges, self.n_steps) or np.ndim(self.edges) != 1:
             return self
-        return with_edges(self, np.asarray(self.edges)[: max(int(self.n_steps), 1) + 1])
-
-
-def with_edges(mesh: Mesh, edges: np.ndarray) -> Mesh:
-    # Half a decade is the least change worth compiling for again.
-    shortest = float(10 ** (np.floor(2 * np.log10(np.diff(edges).min()) + 1e-9) / 2))
-    count = np.asarray(len(edges) - 1, np.int32)
-    smallest = max(shortest, mesh.smallest_step)
-    return dataclasses.replace(mesh, edges=edges, n_steps=count, smallest_step=smallest)
-
-
-def padded(mesh: Mesh, capacity: int, smallest_step: float) -> Mesh:
-    """The same steps in a shape that other meshes can share, so that one compilation serves."""
-    edges = np.pad(mesh.edges, (0, capacity + 1 - len(mesh.edges)), constant_values=1)
-    return dataclasses.replace(mesh, edges=edges, smallest_step=smallest_step)
+        edges = np.asarray(self.edges)[: max(int(self.n_steps), 1) + 1]
+        # Half a decade is the least change worth compiling for again.
+        shortest = float(10 ** (np.floor(2 * np.log10(np.diff(edges).min()) + 1e-9) / 2))
+        count = np.asarray(len(edges) - 1, np.int32)
+        smallest = max(shortest, self.smallest_step)
+        return dataclasses.replace(self, edges=edges, n_steps=count, smallest_step=smallest)
 
 
 class Solution(eqx.Module):

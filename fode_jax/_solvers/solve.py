@@ -94,7 +94,7 @@ def solve(
         resolution = choose_resolution(
             method or Collocation(), rtol, problem.ts, problem.t0, problem.y0.dtype
         )
-        atol = absolute_tolerance(atol, rtol, problem)
+        atol = absolute_tolerance(atol, resolution.step_rtol, problem)
         solution = _controlled(problem, valid, resolution, atol, _step_limit(max_steps, derivative))
         if solution.mesh is not None and is_concrete(solution.mesh.edges):
             solution = eqx.tree_at(lambda s: s.mesh, solution, solution.mesh.trimmed())
@@ -191,7 +191,7 @@ def _frozen(
 @eqx.filter_jit
 def _by_scheme(problem: Problem, valid: Any, scheme: Scheme, count: int) -> Solution:
     ys, code = run_scheme(scheme, problem, count)
-    valid &= grid_fits(scheme, problem, count)
+    valid &= grid_fits(scheme, count, problem.ts[-1] - problem.t0, problem.breaks - problem.t0)
     return _finish(problem, valid, ys, code, jnp.full((), jnp.nan, ys.dtype), None)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._checks import greater
 from .radau import fold
 
 # Up to this many unknowns, elimination inside the loop beats a call to LAPACK.
@@ -82,7 +83,7 @@ def solve_stages(
     """
     precision = jnp.finfo(known.dtype)
     floor = atol + precision.tiny + 16 * precision.eps * jnp.max(jnp.abs(known), axis=0)
-    rtol = max(rtol, 16 * float(precision.eps))
+    rtol = greater(rtol, 16 * float(precision.eps))
     infinite = jnp.full((), jnp.inf, known.dtype)
     first = known + apply_local(local, guess)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._checks import lesser
 from .equation import Equation
 from .memory import Memory, Resolution, Step, row, with_row
 from .radau import combine, fold, lagrange_basis, radau
@@ -92,7 +93,7 @@ def take_step(
         known,
         step.local,
         jnp.broadcast_to(guess[None], known.shape),
-        share * resolution.rtol,
+        share * resolution.step_rtol,
         share * atol,
     )
 
@@ -133,7 +134,9 @@ def step_error(
     nearness = elapsed / jnp.maximum(next_output - place.segment_start, elapsed)
     fading = jnp.exp(jnp.log(nearness) * jnp.maximum(1 - order, 0))
     error = jnp.where(
-        place.fresh, singular * fading, smooth * jnp.maximum(fading, min(rtol / _LOOSEST_RTOL, 1))
+        place.fresh,
+        singular * fading,
+        smooth * jnp.maximum(fading, lesser(rtol / _LOOSEST_RTOL, 1)),
     )
     precision = jnp.finfo(error.dtype)
     size = jnp.maximum(fold(jnp.maximum, jnp.abs(stages.states)), jnp.abs(track.state))

@@ -133,10 +133,12 @@ def scaled_params(
     model: Definition, params: Mapping[str, Any], q: Any, scaling: str
 ) -> dict[str, Any]:
     names = powered_names(model, scaling)
-    if not names:
-        return dict(params)
-    if q is None or np.size(q) != 1:
+    if names and (q is None or np.size(q) != 1):
         raise ValueError(f"scaling={scaling!r} needs one order for all the states.")
+    return raised_to_order(params, names, q)
+
+
+def raised_to_order(params: Mapping[str, Any], names: Sequence[str], q: Any) -> dict[str, Any]:
     for name in names:
         if is_concrete(params[name]) and np.any(np.asarray(params[name]) < 0):
             raise ValueError(f"{name} is negative, so it cannot be raised to the power q.")

@@ -74,6 +74,9 @@ class Equations:
         self.expressions = {state: Expression(text) for state, text in equations.items()}
         self.switch_times = [time for e in self.expressions.values() for time in e.switch_times]
 
+    def __repr__(self) -> str:
+        return f"Equations({self.expressions!r})"
+
     def __call__(self, t: Any, y: Any, params: Mapping[str, Any]) -> jax.Array:
         values = {**params, TIME: t, **dict(zip(self.expressions, y, strict=True))}
         return jnp.stack([jnp.asarray(e(values), y.dtype) for e in self.expressions.values()])

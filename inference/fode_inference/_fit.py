@@ -6,11 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from fode_jax._support.output import require_writable, resumable
-from fode_jax._support.precision import in_float64
 from fode_jax._support.progress import reporting
 
+from ._density.numpyro_model import as_numpyro_model
 from ._density.posterior import Posterior
 from ._pipeline import run_fit
+from ._reporting.pages import write_result
+from ._reporting.painter import Painter
 from ._result import Result
 from ._results import storage
 from ._results.outlook import require_analysable
@@ -24,7 +26,7 @@ def numpyro_model(study: StudyLike) -> Callable[..., None]:
 
     Turn on float64 first. `observe=False` leaves the data unobserved, for `Predictive`.
     """
-    return Posterior(prepare(as_study(study))).numpyro_model()
+    return as_numpyro_model(Posterior(prepare(as_study(study))))
 
 
 def fit(
@@ -45,13 +47,13 @@ def fit(
     return fit_setup(setup, None if out is None else Path(out), force, progress)
 
 
-@in_float64
 def fit_setup(
     setup: Setup,
     out: Path | None = None,
     force: bool = False,
     progress: bool | None = None,
     with_dynamics: bool = False,
+    painter: Painter | None = None,
 ) -> Result:
     if with_dynamics:
         require_analysable(setup)
@@ -61,8 +63,12 @@ def fit_setup(
         resumable(out, "chains") if out else contextlib.nullcontext() as checkpoints,
         reporting(progress) as update,
     ):
-        result = Result(run_fit(setup, checkpoints, update))
+        result = Result(record := run_fit(setup, checkpoints, update))
         if out is not None:
+            dynamics = None
+            if with_dynamics:
+                update("Finding the equilibria", None)
+                dynamics = result.dynamics()
             update("Writing the report", None)
-            result.save(out, force=force, dynamics=result.dynamics() if with_dynamics else None)
+            write_result(out, record, force, dynamics, painter)
     return result

@@ -83,7 +83,6 @@ class Result:
         """Mean, sd and quantiles of each quantity, with ESS and R-hat for a fit by NUTS."""
         return self._record.summary.copy()
 
-    @in_float64
     def predict(
         self,
         ts: Any,
@@ -97,7 +96,7 @@ class Result:
         `changes` asks what if: `{1925: {"alpha": "alpha/2"}}` halves alpha after 1925. `draws`
         thins the posterior to about that many.
         """
-        return prediction.predict(self._setup, self._record.thinned(draws), ts, changes or {}, seed)
+        return prediction.predict(self._record, draws, ts, changes or {}, seed)
 
     def plot(self) -> Figure:
         """A matplotlib figure of the data with the fit's bands, as in the report."""
@@ -125,7 +124,6 @@ class Result:
         correlated = any(o.ar1 for o in self._setup.observations)
         return scores.loo(self._record.log_likelihood, correlated)
 
-    @in_float64
     def marginal_likelihood(self) -> scores.Estimate:
         """The log marginal likelihood by bridge sampling, with its Monte Carlo error."""
         self._require_chains("The marginal likelihood")
@@ -135,7 +133,6 @@ class Result:
     def _marginal_likelihood(self) -> scores.Estimate:
         return scores.marginal_likelihood(self._setup, self._record.z)
 
-    @in_float64
     def holdout_score(self, share: float = 0.2) -> scores.Estimate:
         """Fit again without the last `share` of the times, and score the forecast of those."""
         self._require_chains("A held-out score")

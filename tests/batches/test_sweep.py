@@ -135,10 +135,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeyp
             log.close()
 
 
-def test_a_checkpoint_of_format_version_1_is_resumed(tmp_path, monkeypatch):
+def test_a_checkpoint_of_format_version_1_is_resumed(tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "tests" / "formats" / "sweep_checkpoint_v1", out := tmp_path / "out")
     monkeypatch.delattr("fode_jax._batches.sweep._Worker.__call__")
     ks = np.array([0.5, 1, 2])
     design = fj.Design.grid({"k": ks})
-    found = fj.sweep(fj.models.get("decay"), fj.Caputo(0.8), [0, 1, 2], design, out, y0=[1.0])
+    found = fj.sweep(
+        fj.models.get("decay"), fj.Caputo(0.8), [0, 1, 2], design, out, y0=[1.0], progress=True
+    )
+    assert "Resuming from a checkpoint of 1 of 1 chunks" in capsys.readouterr().err
     np.testing.assert_allclose(found["final"][:, 0], exact_ml(-ks * 2**0.8, 0.8), rtol=1e-5)

@@ -171,7 +171,9 @@ def test_compare_a_study(fode, tmp_path):
 
 @pytest.mark.slow
 def test_reproduce(fode, tmp_path):
-    assert fode("reproduce", "salton_sea", "infected_predator", "--out", tmp_path)[0] == 0
+    code, _, err = fode("reproduce", "salton_sea", "infected_predator", "--out", tmp_path)
+    assert code == 0
+    assert "salton_sea" in err and "infected_predator" in err
     assert len(list(tmp_path.glob("*.png"))) == 6
     assert pd.read_csv(tmp_path / "equilibria.csv").groupby(["model", "scenario"]).ngroups == 14
 

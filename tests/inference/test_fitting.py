@@ -7,12 +7,11 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from support import RATES, ROOT, START, STUDIES, exact_ml
+from support import QUICK, RATES, ROOT, START, STUDIES, exact_ml
 
 import fode_jax as fj
 
 TIMES = np.linspace(0, 5, 21)
-QUICK = {"chains": 2, "warmup": 300, "draws": 700, "starts": 8}
 
 
 def decay_frame(q, noise, seed=0):

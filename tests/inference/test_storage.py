@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import shutil
 import signal
 
@@ -9,6 +10,10 @@ import fode_inference as fi
 import h5netcdf
 import numpy as np
 import pytest
+from fode_inference._reporting import charts, pages
+from fode_inference._reporting.painter import Painter
+from fode_inference._reporting.painting import paint
+from fode_inference._result import record_of
 from playwright.sync_api import sync_playwright
 from support import ROOT, SAVED_FIT, python, start, wait_for
 
@@ -70,7 +75,7 @@ def test_earlier_results_and_other_files_are_safe(fode, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def unconverged(tmp_path_factory):
-    """A fit that is far too short, of a column with a hostile name."""
+    """A fit that is far too short, of a column with a hostile name, in an unwritable home."""
     folder = tmp_path_factory.mktemp("hostile")
     lines = (ROOT / "data" / "yeast.csv").read_text().splitlines()[3:]
     with (folder / "table.csv").open("w", newline="") as file:
@@ -90,6 +95,7 @@ def unconverged(tmp_path_factory):
         f"N={HOSTILE}",
         *arguments,
         cwd=folder,
+        variables=dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(folder / "model.txt" / "home")),
     )
     return folder / "out", *outcome
 
@@ -100,6 +106,20 @@ def test_an_unconverged_fit_says_so_first_and_keeps_its_files(unconverged):
     assert out.startswith("The fit has NOT converged")
     names = {"data.csv", "figures", "posterior.nc", "report.html", "study.toml", "summary.csv"}
     assert {name for name in os.listdir(folder) if name[0] != "."} == names
+
+
+def test_a_fit_into_a_pipe_names_each_stage(unconverged):
+    stages = re.findall(r"^\[\d+:\d\d\] (\w+)", unconverged[3], re.MULTILINE)
+    expected = ["Compiling", "Searching", "Warming", "Sampling", "Checking", "Finding", "Writing"]
+    assert [stage for stage in dict.fromkeys(stages) if stage != "Working"] == expected
+
+
+def test_the_figures_are_the_same_from_a_painter_and_survive_its_death():
+    chart = charts.fit(record_of(fi.load(SAVED_FIT)))
+    with Painter() as painter:
+        assert painter.paint(chart)[0] == paint(chart)[0]
+        painter._process.kill()
+        assert list(pages._paint_all({"a": chart, "b": chart}, painter, lambda: None)) == ["a", "b"]
 
 
 def test_names_stay_text(unconverged):

@@ -1,15 +1,17 @@
 """What a study means, checked against SciPy and exact solutions without sampling."""
 
+import equinox as eqx
 import fode_inference as fi
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
 import pytest
 from fode_inference._density.posterior import Posterior
+from fode_inference._density.solver import Solver
 from fode_inference._evidence.diagnostics import unnamed_replicates
 from fode_inference._sampling.coordinates import Coordinates
-from fode_inference._sampling.search import Mode, Point
 from fode_inference._study.preparation import prepare
 from fode_inference._study.priors import FAMILIES, parse_prior
 from fode_inference._study.variants import unseen_after
@@ -23,8 +25,8 @@ COUNTS = np.array([14.0, 11, np.nan, 7, 5])
 SEEN = ~np.isnan(COUNTS)
 
 
-def evaluate(model="decay", observe=None, data=None, frame=None, solver=None, **priors):
-    """The likelihood's terms at k = 0.5, which is the one free quantity."""
+def fitted(model="decay", observe=None, data=None, frame=None, solver=None, **priors):
+    """The observations' means at k = 0.5, which is the one free quantity."""
     frame = pd.DataFrame({"t": TIMES, "n": COUNTS}) if frame is None else frame
     study = fi.Study(
         data={"frame": frame, "origin": 0} | (data or {}),
@@ -34,9 +36,15 @@ def evaluate(model="decay", observe=None, data=None, frame=None, solver=None, **
         solver={"rtol": 1e-7} | (solver or {}),
     )
     posterior = Posterior(prepare(study))
-    return jax.jit(lambda z: posterior(z, posterior.controlled()))(
-        np.zeros(posterior.parameters.size)
-    )
+    z = np.zeros((1, posterior.sites.size))
+    return Solver(posterior).evaluate(z, precise=False).fitted["n"][0]
+
+
+def column_of(setup):
+    """The one column without its padding, and the values of its noise's parameters."""
+    posterior, rows = Posterior(setup), len(setup.observations[0].values)
+    column = jax.tree.map(lambda x: x[:rows], posterior.density().columns[0])
+    return column, posterior.values(np.zeros(posterior.sites.size))
 
 
 def exact(ts):
@@ -68,9 +76,11 @@ def test_each_noise_is_scipys():
         ),
     ]
 
-    def scores(observation, values, data):
-        by_mean = jax.grad(lambda m, x: observation.distribution(m, values, x).log_prob(x).sum())
-        return jax.vmap(by_mean, (None, 0))(mean, data)
+    def scores(column, values, data):
+        def log_likelihood(mean, x):
+            return eqx.tree_at(lambda c: c.values, column, x).log_likelihood(mean, values).sum()
+
+        return jax.jit(jax.vmap(jax.grad(log_likelihood), (None, 0)))(mean, data)
 
     rng = np.random.default_rng(0)
     for observe, priors, expected in cases:
@@ -80,28 +90,28 @@ def test_each_noise_is_scipys():
             observe={"y": observe},
             priors={name.replace("_n", "_y"): value for name, value in priors.items()},
         )
-        posterior = Posterior(prepare(study))
-        (observation,), values = posterior.setup.observations, posterior.parameters.by_group({})
-        found = observation.distribution(mean, values, counts).log_prob(counts)
+        (observation,) = (setup := prepare(study)).observations
+        column, values = column_of(setup)
+        found = jax.jit(lambda column, values: column.log_likelihood(mean, values))(column, values)
         assert found.sum() == pytest.approx(np.sum(expected), rel=1e-6), observe
         # Simulated data must follow the same law: their mean score by the mean is 0.
         data = observation.simulate(np.tile(mean, (20_000, 1)), values, rng)
-        score = scores(observation, values, data)
+        score = scores(column, values, data)
         assert np.all(np.abs(score.mean(axis=0)) < 4 * score.std(axis=0) / 20_000**0.5), observe
 
 
 def test_an_expression_with_a_parameter_of_its_own():
-    found = evaluate(observe={"of": "rho*y + t"}, rho=0.4)
-    np.testing.assert_allclose(found.fitted["n"], (0.4 * exact(TIMES) + TIMES)[SEEN], rtol=1e-6)
+    found = fitted(observe={"of": "rho*y + t"}, rho=0.4)
+    np.testing.assert_allclose(found, (0.4 * exact(TIMES) + TIMES)[SEEN], rtol=1e-6)
 
 
 def test_incidence_is_the_ordinary_integral_between_rows():
-    found = evaluate(observe={"of": None, "incidence": "k*y"})
+    found = fitted(observe={"of": None, "incidence": "k*y"})
     expected = [
         integrate.quad(lambda t: 0.5 * exact(t), a, b)[0]
         for a, b in zip(np.r_[0, TIMES], TIMES, strict=False)
     ]
-    np.testing.assert_allclose(found.fitted["n"], np.array(expected)[SEEN], rtol=1e-6)
+    np.testing.assert_allclose(found, np.array(expected)[SEEN], rtol=1e-6)
 
 
 def test_a_covariate_and_a_switch():
@@ -114,7 +124,7 @@ def test_a_covariate_and_a_switch():
         "derivative": "ordinary",
     }
     expected = 20 + TIMES**2 / 4 + np.maximum(TIMES - 1, 0)
-    np.testing.assert_allclose(evaluate(model, frame=frame).fitted["n"], expected[SEEN], rtol=1e-6)
+    np.testing.assert_allclose(fitted(model, frame=frame), expected[SEEN], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -129,17 +139,13 @@ def test_a_covariate_and_a_switch():
 )
 def test_derivatives_by_name(keys, derivative):
     expected = fj.models.get("decay").simulate(derivative, TIMES, {"k": 0.5}, [20], t0=0).ys[:, 0]
-    np.testing.assert_allclose(
-        evaluate({"name": "decay"} | keys).fitted["n"], expected[SEEN], rtol=1e-5
-    )
+    np.testing.assert_allclose(fitted({"name": "decay"} | keys), expected[SEEN], rtol=1e-5)
 
 
 def test_an_order_for_each_state_and_scaled_rates():
     model = {"equations": {"x": "-x", "y": "-k*y"}, "orders": "per_state"}
-    np.testing.assert_allclose(
-        evaluate(model, q_x=0.3, x_0=1).fitted["n"], exact(TIMES[SEEN]), rtol=1e-6
-    )
-    found = evaluate({"name": "decay", "scaling": "rates"}).fitted["n"]
+    np.testing.assert_allclose(fitted(model, q_x=0.3, x_0=1), exact(TIMES[SEEN]), rtol=1e-6)
+    found = fitted({"name": "decay", "scaling": "rates"})
     np.testing.assert_allclose(found, 20 * exact_ml(-((0.5 * TIMES[SEEN]) ** 0.7), 0.7), rtol=1e-6)
 
 
@@ -196,16 +202,12 @@ def test_scipy_and_numpyro_agree_on_each_prior(family):
 def test_the_numpyro_model_has_the_same_density():
     study = fi.Study.from_file(STUDIES / "indomethacin.toml").updated(model={"vary": ["k", "q"]})
     posterior = Posterior(prepare(study))
-    z = posterior.parameters.sample(np.random.default_rng(0), 1, tail=0.2)[0]
-
-    @jax.jit
-    def both(z):
-        energy = numpyro.infer.util.potential_energy(
-            fi.numpyro_model(study), (), {}, posterior.parameters.split(z)
-        )
-        return -energy, posterior(z, posterior.controlled()).log_density
-
-    np.testing.assert_allclose(*both(z), rtol=1e-10)
+    z = posterior.sites.sample(np.random.default_rng(0), 1, tail=0.2)[0]
+    model = fi.numpyro_model(study)
+    energy = jax.jit(lambda sites: numpyro.infer.util.potential_energy(model, (), {}, sites))
+    own = Solver(posterior).log_density(z[None])[0]
+    # The model solves to the study's tolerance, and the other far more precisely.
+    assert -energy(posterior.sites.split(z)) == pytest.approx(own, rel=study.solver.rtol)
 
 
 def test_replicates_as_columns_or_as_rows():
@@ -229,7 +231,7 @@ def test_replicates_as_columns_or_as_rows():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("warmup =", "warmpu =", "'warmpu'. Did you mean 'warmup'?"),
+        ("draws =", "darws =", "'darws'. Did you mean 'draws'?"),
         ("[priors]", "[prior]", "'prior'. Did you mean 'priors'?"),
         ("observe.hare", "observe.hares", "'hares'. Did you mean 'hare'?"),
         ('of = "prey"', 'of = "pray"', "'pray'. Did you mean 'prey'?"),
@@ -281,15 +283,15 @@ def test_columns_are_never_matched_by_position():
 def test_the_samplers_coordinates_have_the_jacobian_and_inverse_they_claim():
     study = fi.Study.from_file(STUDIES / "indomethacin.toml").updated(model={"vary": ["k", "q"]})
     posterior, rng = Posterior(prepare(study)), np.random.default_rng(0)
-    size = posterior.parameters.size
+    size = posterior.sites.size
     centre = np.r_[3.0, rng.normal(size=size - 1)]
     basis = 0.3 * np.eye(size) + 0.02 * rng.normal(size=(size, size))
-    coordinates = Coordinates.at(Mode(Point(centre, 0, 0, {}, None), basis, [], []), posterior)
+    coordinates = Coordinates.at(centre, basis, posterior)
     assert coordinates.sides[0] == 1
     assert coordinates.pooling is not None
     us = rng.normal(size=(3, size))
-    zs, claimed = jax.jit(jax.vmap(coordinates.position))(us)
-    slopes = jax.jit(jax.vmap(jax.jacfwd(lambda u: coordinates.position(u)[0])))(us)
+    zs, claimed = jax.jit(jax.vmap(lambda u: coordinates.position(u, jnp)))(us)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(lambda u: coordinates.position(u, jnp)[0])))(us)
     assert np.ptp(np.linalg.slogdet(slopes)[1] - claimed) < 1e-9
     np.testing.assert_allclose([coordinates.inverse(np.asarray(z)) for z in zs], us, atol=1e-8)
 
@@ -301,10 +303,8 @@ def test_a_forecast_with_correlated_residuals_sees_no_held_out_value():
         observe={"y": {"noise": "normal", "residuals": "ar1"}},
         priors={"sigma_y": 2, "rho_y": 0.6},
     )
-    posterior = Posterior(unseen_after(prepare(study), 1))
-    law = posterior.setup.observations[0].distribution(
-        np.zeros(4), posterior.parameters.by_group({}), COUNTS[SEEN]
-    )
+    column, values = column_of(unseen_after(prepare(study), 1))
+    law = column.law(np.zeros(4), values)
     np.testing.assert_allclose(law.loc[2:], 11 * 0.6 ** np.array([1.5, 3]))
 
 

@@ -1,117 +1,187 @@
-"""From the sampler's vector to named quantities, and to their values in each group."""
+"""From the sampler's vector to its prior density and to named quantities, in NumPy or JAX.
+
+Inside this module every value has a last axis of groups, of length 1 if they share it.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions
+from jax import Array
+from jaxtyping import Float
+from scipy import stats
 
-from fode_jax._checks import is_concrete
-
-from .._study.priors import Prior
+from .._study.priors import Link, Prior, inverse_link
 from .._study.setup import Setup
+from .formulas import Formula
+from .sites import Site, Sites
 
-_STANDARD = Prior("Normal", {"loc": 0.0, "scale": 1.0})
-
-
-class Site(NamedTuple):
-    """One random variable of the model: a quantity before its prior's factor, or its offsets."""
-
-    name: str
-    quantity: str
-    prior: Prior
-    shape: tuple[int, ...]
-    positions: slice
+Values = dict[str, Float[Array | np.ndarray, "*batch group"]]
 
 
-class Parameters:
+class _Family(eqx.Module):
+    """The components whose priors differ only in their numbers. They compile as one vector."""
+
+    name: str = eqx.field(static=True)
+    link: Link = eqx.field(static=True)
+    positions: tuple[int, ...] = eqx.field(static=True)
+    shift: Float[np.ndarray, " component"]
+    stretch: Float[np.ndarray, " component"]
+    arguments: dict[str, Float[np.ndarray, " component"]]
+
+    def __init__(self, priors: Mapping[int, Prior]) -> None:
+        first = next(iter(priors.values()))
+        self.name, self.link, self.positions = first.family, first.line.link, tuple(priors)
+        names = list(first.arguments)
+        if self.name == "TruncatedNormal":
+            # The link keeps to the bounds, and `_log_constant` has the mass between them.
+            self.name, names = "Normal", ["loc", "scale"]
+        self.shift = np.array([prior.line.shift for prior in priors.values()])
+        self.stretch = np.array([prior.line.stretch for prior in priors.values()])
+        self.arguments = {n: np.array([p.arguments[n] for p in priors.values()]) for n in names}
+
+    def draws(self, z: Any, xp: ModuleType) -> tuple[Any, Any]:
+        unit, log_slope = inverse_link(self.link, z[..., np.array(self.positions)], xp)
+        return self.shift + self.stretch * unit, log_slope
+
+    def log_density(self, z: Float[Array, " size"]) -> Float[Array, ""]:
+        draws, log_slope = self.draws(z, jnp)
+        law = getattr(numpyro.distributions, self.name)(**self.arguments, validate_args=False)
+        return jnp.sum(law.log_prob(draws) + log_slope)
+
+
+def _log_constant(prior: Prior) -> float:
+    """What `_Family.log_density` leaves out."""
+    constant = math.log(abs(prior.line.stretch))
+    if prior.family == "TruncatedNormal":
+        inside, given = prior.law.median(), prior.arguments
+        constant += prior.law.logpdf(inside) - stats.norm.logpdf(
+            inside, given["loc"], given["scale"]
+        )
+    return constant
+
+
+class _Place(NamedTuple):
+    family: int
+    start: int  # within the family
+    length: int
+
+
+class _Quantity(eqx.Module):
+    name: str = eqx.field(static=True)
+    place: _Place = eqx.field(static=True)
+    offsets: _Place | None = eqx.field(static=True)  # if it varies between groups
+    is_correlation: bool = eqx.field(static=True)
+    power: Formula | None
+    factor: Formula | None
+
+    def value(self, draw: Any, orders: Values) -> Any:
+        value = draw if self.power is None else draw ** self.power(orders)
+        return value if self.factor is None else value * self.factor(orders)
+
+    def log_value(self, draw: Any, orders: Values, xp: ModuleType) -> Any:
+        """The log of `value`, which a large power would otherwise send to minus infinity."""
+        log = xp.log(draw) if self.power is None else xp.log(draw) * self.power(orders)
+        return log if self.factor is None else log + xp.log(self.factor(orders))
+
+
+class Parameters(eqx.Module):
+    families: list[_Family]
+    free: list[_Quantity]
+    fixed: dict[str, float]
+    log_constant: float
+    order_names: tuple[str, ...] = eqx.field(static=True)
+    absent_orders: tuple[str, ...] = eqx.field(static=True)
+    n_groups: int = eqx.field(static=True)
+
     def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self.n_groups = max(len(setup.groups), 1)
-        self._starts = [f"{state}_0" for state in setup.model.states]
-        self._correlations = [o.parameters["rho"] for o in setup.observations if o.ar1]
-        self.sites: list[Site] = []
-        self.size = 0
-        for name, prior in setup.free.items():
-            shape = (self.n_groups,) if setup.groups and name in self._starts else ()
-            self._add(self._site_name(name), name, prior, shape)
-        for name in setup.vary:
-            self._add(f"{name}_offset", name, _STANDARD, (self.n_groups,))
-
-    def _add(self, name: str, quantity: str, prior: Prior, shape: tuple[int, ...]) -> None:
-        positions = slice(self.size, self.size + math.prod(shape))
-        self.sites.append(Site(name, quantity, prior, shape, positions))
-        self.size = positions.stop
-
-    def _site_name(self, name: str) -> str:
-        return name if self._setup.free[name].is_plain else f"{name}_unscaled"
-
-    def split(self, z: Any) -> dict[str, Any]:
-        """The last axis of `z`, by site."""
-        return {s.name: z[..., s.positions].reshape(z.shape[:-1] + s.shape) for s in self.sites}
-
-    def constrain(self, z: Any) -> tuple[dict[str, Any], Any]:
-        """Each site's draw, and the log prior density of `z`."""
-        draws, log_prior = {}, jnp.zeros(())
-        for site, part in zip(self.sites, self.split(z).values(), strict=True):
-            draws[site.name], log_slope = site.prior.constrain(part)
-            log_prior += jnp.sum(site.prior.distribution().log_prob(draws[site.name]) + log_slope)
-        return draws, log_prior
-
-    def sample(self, rng: np.random.Generator, count: int, tail: float = 1e-12) -> np.ndarray:
-        """Vectors drawn from the prior, without its outer `tail` on each side."""
-        shares = rng.uniform(tail, 1 - tail, (count, self.size))
-        parts = [s.prior.unconstrain(s.prior.law.ppf(shares[:, s.positions])) for s in self.sites]
-        return np.concatenate(parts, axis=1)
-
-    def quantities(self, draws: Mapping[str, Any], ordinary: Any = False) -> dict[str, Any]:
-        """The quantities that a fit reports. With `ordinary`, every order is 1."""
-        setup = self._setup
-        orders = dict.fromkeys(setup.operator.absent_orders, 1.0) | {
-            n: v for n, v in setup.fixed.items() if n in setup.operator.order_names
+        sites = Sites(setup)
+        self.families, places = _into_families(sites)
+        correlations = [o.parameters["rho"] for o in setup.observations if o.ar1]
+        offsets = dict(zip(setup.vary, places[len(setup.free) :], strict=True))
+        self.free = [
+            _Quantity(
+                name,
+                place,
+                offsets.get(name),
+                name in correlations,
+                Formula(prior.power) if prior.power else None,
+                Formula(prior.factor) if prior.factor else None,
+            )
+            for (name, prior), place in zip(setup.free.items(), places, strict=False)
+        ]
+        self.fixed = setup.fixed | {
+            f"log_{name}": math.log(setup.fixed[name])
+            for name in correlations
+            if name in setup.fixed
         }
-        group_orders = dict(orders)
-        found: dict[str, Any] = {}
-        for name, prior in setup.free.items():
-            draw = draws[self._site_name(name)]
-            versions = {name: (draw, group_orders if jnp.ndim(draw) else orders)}
-            if name in setup.vary:
-                spread = f"{name}_sd"
-                width = (
-                    setup.fixed[spread]
-                    if spread in setup.fixed
-                    else setup.free[spread].value(draws[self._site_name(spread)], orders)
-                )
-                moved = prior.unconstrain(draw, jnp) + width * draws[f"{name}_offset"]
-                versions[f"{name}_by_group"] = (prior.constrain(moved)[0], group_orders)
-            for label, (value, context) in versions.items():
-                found[label] = prior.value(value, context)
-                if name in self._correlations:
-                    found[f"log_{label}"] = prior.log_value(value, context)
-                if name in setup.operator.order_names and ordinary is not False:
-                    found[label] = jnp.where(ordinary, 1.0, found[label])
-            if name in setup.operator.order_names:
+        self.log_constant = sum(_log_constant(s.prior) * math.prod(s.shape) for s in sites)
+        self.order_names = tuple(setup.operator.order_names)
+        self.absent_orders = tuple(setup.operator.absent_orders)
+        self.n_groups = max(len(setup.groups), 1)
+
+    def log_prior(self, z: Float[Array, " size"]) -> Float[Array, ""]:
+        return sum(
+            (family.log_density(z) for family in self.families), jnp.asarray(self.log_constant)
+        )
+
+    def values(self, z: Any, xp: ModuleType, ordinary: Any = False) -> Values:
+        """Each free quantity, and `<name>_by_group` if it varies. With `ordinary`, orders are 1."""
+        by_family = [family.draws(z, xp)[0] for family in self.families]
+        free = {quantity.name: quantity for quantity in self.free}
+
+        def draw(place: _Place) -> Any:
+            return by_family[place.family][..., place.start : place.start + place.length]
+
+        def by_group(quantity: _Quantity, offsets: _Place) -> Any:
+            """The spread applies on the real line, so every group stays within the support."""
+            name, family = f"{quantity.name}_sd", self.families[quantity.place.family]
+            spread = (
+                free[name].value(draw(free[name].place), orders)
+                if name in free
+                else self.fixed[name]
+            )
+            i = quantity.place.start
+            moved = z[..., family.positions[i], None] + spread * draw(offsets)
+            return family.shift[i] + family.stretch[i] * inverse_link(family.link, moved, xp)[0]
+
+        orders: dict[str, Any] = dict.fromkeys(self.absent_orders, 1.0)
+        orders |= {name: self.fixed[name] for name in self.order_names if name in self.fixed}
+        group_orders, found = dict(orders), {}
+        for name, quantity in free.items():
+            versions = {name: draw(quantity.place)}
+            if quantity.offsets is not None:
+                versions[f"{name}_by_group"] = by_group(quantity, quantity.offsets)
+            for label, own in versions.items():
+                context = orders if own.shape[-1] == 1 else group_orders
+                found[label] = quantity.value(own, context)
+                if quantity.is_correlation:
+                    found[f"log_{label}"] = quantity.log_value(own, context, xp)
+                if name in self.order_names:
+                    found[label] = xp.where(ordinary, 1.0, found[label])
+            if name in self.order_names:
                 orders[name] = found[name]
                 group_orders[name] = found.get(f"{name}_by_group", found[name])
         return found
 
-    def by_group(self, quantities: Mapping[str, Any]) -> dict[str, Any]:
-        """Every free quantity and noise parameter, with a last axis of groups."""
-        setup = self._setup
-        xp: Any = np if is_concrete(quantities) else jnp
-        values = {}
-        for name in [*setup.free, *(f"log_{name}" for name in self._correlations)]:
-            if name in quantities:
-                value = quantities.get(f"{name}_by_group", quantities[name])
-                if f"{name}_by_group" not in quantities and not (
-                    setup.groups and name in self._starts
-                ):
-                    value = xp.repeat(xp.asarray(value)[..., None], self.n_groups, axis=-1)
-                values[name] = value
-        for observation in setup.observations:
-            for prefix, name in observation.parameters.items():
-                if name in setup.fixed:
-                    values[name] = np.full(self.n_groups, setup.fixed[name])
-                    values |= {f"log_{name}": np.log(values[name])} if prefix == "rho" else {}
-        return values
+    def in_each_group(self, values: Values, xp: ModuleType) -> Values:
+        """What applies in each group, for the fixed quantities too."""
+        own = {name: values.get(f"{name}_by_group", value) for name, value in values.items()}
+        own |= {name: xp.reshape(value, 1) for name, value in self.fixed.items()}
+        return {n: xp.broadcast_to(x, (*x.shape[:-1], self.n_groups)) for n, x in own.items()}
+
+
+def _into_families(sites: Sequence[Site]) -> tuple[list[_Family], list[_Place]]:
+    members: dict[tuple[str, Link], dict[int, Prior]] = {}
+    places = []
+    for site in sites:
+        kind = site.prior.family, site.prior.line.link
+        priors = members.setdefault(kind, {})
+        places.append(_Place(list(members).index(kind), len(priors), math.prod(site.shape)))
+        priors |= dict.fromkeys(range(site.positions.start, site.positions.stop), site.prior)
+    return [_Family(priors) for priors in members.values()], places

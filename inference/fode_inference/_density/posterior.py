@@ -1,122 +1,116 @@
-"""The posterior density of a study, over one unconstrained vector."""
+"""A study's posterior: its densities, the settings of its solver, and its quantities by name."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
+from jaxtyping import Float
 
 import fode_jax as fj
+from fode_jax._solvers.memory import Control
+from fode_jax._solvers.schemes import Scheme, on_known_grid
+from fode_jax._support.precision import in_float64
+from fode_jax.models._definition import expressions
 
 from .._study.setup import Setup
+from .density import Density
+from .likelihood import Column
+from .padding import padded_size
 from .parameters import Parameters
-from .simulation import Simulated, Simulator, row_intervals
+from .simulation import Changes, Simulator
+from .sites import Sites
 
-Options = Mapping[str, Any]
+STAGES = 6
+_NO_TIMES = np.zeros(0)
 
 
-class Evaluation(NamedTuple):
-    log_density: Any  # minus infinity where the solve fails
-    quantities: dict[str, Any]
-    fitted: dict[str, Any]  # the mean of each observation
-    pointwise: dict[str, Any]  # and its log likelihood
-    simulated: Any  # a `Simulated`
+class Evaluations(NamedTuple):
+    log_density: Float[np.ndarray, " draw"]
+    fitted: dict[str, Float[np.ndarray, "draw row"]]  # the mean of each observation
+    pointwise: dict[str, Float[np.ndarray, "draw row"]]  # and its log likelihood
 
 
 class Posterior:
-    """`extra_times` are simulated after the table's own, for figures."""
+    """Given the observations up to `until`, which by default are all."""
 
-    def __init__(self, setup: Setup, extra_times: Any = (), precise: bool = False) -> None:
-        self.setup = setup
-        self.parameters = Parameters(setup)
-        self.data = {o.name: o.values for o in setup.observations}
-        extra = np.asarray(extra_times, float)
+    def __init__(self, setup: Setup, until: float | None = None) -> None:
+        self.setup, self.sites, self.parameters = setup, Sites(setup), Parameters(setup)
+        self.until = float(setup.times[-1]) if until is None else until
+        # Text means the same in another process, and a Python function may not.
+        self.portable = bool(expressions(setup.model))
         # Each refinement of the tolerance also refines the quadrature of an incidence.
-        fineness = max(round(-np.log10(setup.study.solver.rtol)) - 3, 1) * (2 if precise else 1)
-        self.simulator = Simulator(
-            setup,
-            np.r_[setup.times, extra],
-            np.r_[row_intervals(setup), extra - setup.spacing],
-            fineness=fineness,
-        )
+        self._fineness = max(round(-math.log10(setup.study.solver.rtol)) - 3, 1)
+        self.simulator = self.simulator_at(_NO_TIMES)
 
-    def fitted(self, simulated: Simulated) -> dict[str, Any]:
-        times = self.setup.times
+    @in_float64
+    def simulator_at(
+        self, extra_times: np.ndarray, changes: Changes = (), refinement: int = 1
+    ) -> Simulator:
+        return Simulator(self.setup, extra_times, changes, refinement * self._fineness)
+
+    def density(
+        self, simulator: Simulator | None = None, until: float | None = None, ordinary: bool = False
+    ) -> Density:
+        """Of the observations up to a time. By default the solve goes no further."""
+        until = self.until if until is None else until
+        columns = [Column(o, self.setup.times, until) for o in self.setup.observations]
+        simulator = self.simulator.until(until) if simulator is None else simulator
+        return Density(self.parameters, simulator, columns, ordinary)
+
+    def values(
+        self, z: Float[np.ndarray, "*batch size"]
+    ) -> dict[str, Float[np.ndarray, "*batch group"]]:
+        """Every quantity as it applies in each group. A fixed one has no axes of the batch."""
+        with np.errstate(all="ignore"):
+            found = self.parameters.in_each_group(self.parameters.values(z, np), np)
+        return {name: np.asarray(value) for name, value in found.items()}
+
+    def quantities(self, z: Float[np.ndarray, "*batch size"]) -> dict[str, np.ndarray]:
+        """Those that a fit reports, with a last axis only where the groups differ."""
+        with np.errstate(all="ignore"):
+            found = self.parameters.values(z, np)
+        grouped = [site.quantity for site in self.sites[: len(self.setup.free)] if site.shape]
         return {
-            o.name: simulated.means[o.name][o.groups, np.searchsorted(times, o.times)]
-            for o in self.setup.observations
+            name: np.asarray(
+                found[name] if name in grouped or found[name].shape[-1] > 1 else found[name][..., 0]
+            )
+            for name in dict.fromkeys([*self.setup.free, *sorted(found)])
         }
 
-    def __call__(
-        self,
-        z: Any,
-        options: Options,
-        *,
-        data: Mapping[str, Any] | None = None,
-        until: Any = None,
-        ordinary: Any = False,
-    ) -> Evaluation:
-        """Evaluate at `z`, for other `data` or only those `until` a time, or with q set to 1."""
-        draws, log_density = self.parameters.constrain(z)
-        quantities = self.parameters.quantities(draws, ordinary)
-        values = self.parameters.by_group(quantities)
-        simulated = self.simulator(values, options, None if self.setup.scheme else until)
-        fitted, pointwise = self.fitted(simulated), {}
+    def by_column(self, rows: Float[np.ndarray, "*batch row"]) -> dict[str, np.ndarray]:
+        """The rows of a density's terms, without their padding."""
+        found, start = {}, 0
         for o in self.setup.observations:
-            observed, mean = (data or self.data)[o.name], fitted[o.name]
-            counted = True if until is None else o.times <= until
-            law = o.distribution(jnp.where(counted, mean, 1), values, observed)
-            pointwise[o.name] = jnp.where(counted, law.log_prob(observed), 0)
-            log_density += jnp.sum(pointwise[o.name])
-        log_density = jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
-        return Evaluation(log_density, quantities, fitted, pointwise, simulated)
+            found[o.name] = rows[..., start : start + len(o.values)]
+            start += padded_size(len(o.values))
+        return found
 
-    def controlled(self) -> dict[str, Any]:
-        """Options for the study's own solver, where no mesh has been chosen."""
-        setup, solver = self.setup, self.setup.study.solver
-        if setup.scheme:
-            return {"method": setup.scheme}
-        # Gradients pay for every step allowed, so allow what these data could resolve.
-        needed = 64 + 3 * len(setup.times) + 16 * len(self.simulator.breaks)
-        steps = solver.max_steps or int(needed * max(1e-4 / solver.rtol, 1) ** (1 / 6))
-        if setup.operator.kind is fj.GeneralizedCaputo:
-            steps = solver.max_steps or min(steps, 96 + 16 * len(self.simulator.breaks))
-        method = fj.Collocation(stages=6, smallest_step=1e-12)
-        return {"rtol": solver.rtol, "method": method, "max_steps": steps}
+    @property
+    def has_kernel(self) -> bool:
+        """Whether a step costs as much as all the steps that there is room for."""
+        return self.setup.operator.kind is fj.GeneralizedCaputo
 
-    def precise(self) -> dict[str, Any]:
-        """Options for a solver whose error is far below the study's."""
-        rtol = min(max(self.setup.study.solver.rtol / 1000, 1e-11), 1e-7)
-        steps = 256 + 8 * self.controlled().get("max_steps", 512)
-        if self.setup.operator.kind is fj.GeneralizedCaputo:
+    @property
+    def control(self) -> Control:
+        """The study's own step control. It allows the steps that these data could resolve."""
+        solver, breaks = self.setup.study.solver, len(self.simulator.breaks)
+        needed = 64 + 3 * padded_size(len(self.setup.times)) + 16 * breaks
+        steps = int(needed * max(1e-4 / solver.rtol, 1) ** (1 / STAGES))
+        if self.has_kernel:
+            steps = min(steps, 96 + 16 * breaks)
+        return Control(solver.rtol, 1e-12, solver.max_steps or steps)
+
+    @property
+    def precise_control(self) -> Control:
+        """Step control whose error is far below the study's."""
+        steps = 256 + 8 * self.control.max_steps
+        if self.has_kernel:
             steps = min(steps // 4, 4096)
-        return {"rtol": rtol, "max_steps": steps}
+        return Control(min(max(self.control.rtol / 1000, 1e-11), 1e-7), 1e-20, steps)
 
-    def as_fitted(self) -> dict[str, Any]:
-        """Options for the model that was fitted: a fixed-step scheme is part of it."""
-        return self.controlled() if self.setup.scheme else self.precise()
-
-    def numpyro_model(self) -> Callable[..., None]:
-        def model(observe: bool = True, mesh: fj.Mesh | None = None) -> None:
-            draws = {
-                site.name: numpyro.sample(
-                    site.name,
-                    site.prior.distribution().expand(site.shape).to_event(len(site.shape)),
-                )
-                for site in self.parameters.sites
-            }
-            quantities = self.parameters.quantities(draws)
-            for name in [name for name in quantities if name not in draws]:
-                numpyro.deterministic(name, quantities[name])
-            values = self.parameters.by_group(quantities)
-            fitted = self.fitted(
-                self.simulator(values, {"mesh": mesh} if mesh else self.controlled())
-            )
-            for o in self.setup.observations:
-                # NUTS rejects the NaN of a failed solve.
-                law = o.distribution(fitted[o.name], values, o.values)
-                name = f"{o.name}_observed" if o.name in {**draws, **quantities} else o.name
-                numpyro.sample(name, law, obs=o.values if observe else None)
-
-        return model
+    def scheme_for(self, simulator: Simulator) -> Scheme | None:
+        """The study's fixed-step scheme, if it has one, with its count of steps."""
+        if self.setup.scheme is None:
+            return None
+        end = simulator.outputs.ts[-1]
+        return on_known_grid(self.setup.scheme, simulator.origin, end, simulator.breaks)

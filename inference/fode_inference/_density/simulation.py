@@ -1,133 +1,176 @@
 """Solve a study's model and evaluate what its columns measure."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
 import fode_jax as fj
-from fode_jax.models._binding import break_times, scaled_params
+from fode_jax.models._binding import break_times, powered_names, raised_to_order
+from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME, Expression
 
 from .._study.setup import Setup
+from .._study.system import Operator
+from .outputs import Outputs, plan_outputs
+from .parameters import Values
 
 # From a time on, these parameters take these values, written in terms of the fitted ones.
 Changes = Sequence[tuple[float, Mapping[str, Expression]]]
+# Keywords of `fj.solve`.
+Options = Mapping[str, Any]
+# The parameters before the first change, and after each.
+Regimes = list[dict[str, Array]]
+
+
+class Chosen(NamedTuple):
+    """The steps that step control took."""
+
+    edges: Float[Array, "group edge"]  # padded
+    n_steps: Int[Array, " group"]
+    atol: Float[Array, "group state"]
 
 
 class Simulated(NamedTuple):
-    """Each array has a first axis of groups."""
+    states: Float[Array, "group time state"]
+    means: dict[str, Float[Array, "group time"]]  # for each column
+    ok: Bool[Array, " group"]
+    error: Float[Array, " group"]  # of the worst step, as a multiple of the tolerance
+    chosen: Chosen | None  # with step control
 
-    states: Any  # [group, time, state]
-    means: dict[str, Any]  # [group, time] for each column
-    ok: Any
-    mesh: fj.Mesh | None
+
+class _Measure(NamedTuple):
+    column: str
+    expression: Expression
+    is_incidence: bool
 
 
-class Simulator:
-    """States and means at `times`. An incidence counts from `since` to each time."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class _PythonFunction:
+    """A user's function, known by what it computes now: it may read a global that has changed."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        times: np.ndarray,
-        since: np.ndarray,
-        changes: Changes = (),
-        fineness: int = 1,
-    ) -> None:
-        self._setup, self._changes = setup, sorted(changes, key=lambda change: change[0])
-        fixed = setup.fixed
-        switches = [time for o in setup.observations for time in o.expression.switch_times]
-        self.breaks = np.unique(
-            np.r_[
-                break_times(setup.model, fixed, [time for time, _ in changes]),
-                [time(fixed) for time in switches],
-            ]
+    function: Callable[..., Any]
+    fingerprint: str
+
+    @classmethod
+    def of(cls, model: fj.Model) -> "_PythonFunction":
+        params = dict.fromkeys([*model.parameters, *model.covariates], np.float64(1))
+        # A new function each time, or JAX would remember the last trace.
+        traced = jax.make_jaxpr(lambda *x: model.function(*x))(
+            np.float64(1), np.ones(len(model.states)), params
         )
-        nodes = np.zeros((0, 1))
-        if any(o.is_incidence for o in setup.observations):
-            since = np.maximum(since, setup.origin)
-            edges = self._panel_edges(np.r_[times, since], fineness)
-            x, weights = np.polynomial.legendre.leggauss(4)
-            nodes = edges[:-1, None] + np.diff(edges)[:, None] * (x + 1) / 2
-            self._weights = np.diff(edges)[:, None] * weights / 2
-            self._from, self._to = np.searchsorted(edges, since), np.searchsorted(edges, times)
-        self._ts, positions = np.unique(np.r_[times, nodes.ravel()], return_inverse=True)
-        self._at_times, self._at_nodes = positions[: len(times)], positions[len(times) :]
+        digest = hashlib.sha256(str(traced).encode())
+        for constant in traced.consts:
+            digest.update(np.asarray(constant).tobytes())
+        return cls(model.function, digest.hexdigest())
 
-    def _panel_edges(self, wanted: np.ndarray, fineness: int) -> np.ndarray:
-        origin, end = self._setup.origin, wanted.max()
-        longest = self._setup.span / (16 * fineness)
-        singular = np.r_[origin, self.breaks[self.breaks > origin]]
-        graded = singular[:, None] + min(longest, self._setup.spacing) * 0.25 ** np.arange(
-            2 + fineness
-        )
-        edges = np.unique(np.r_[wanted, singular, graded.ravel()].clip(max=end))
-        counts = np.maximum(np.ceil(np.diff(edges) / longest), fineness).astype(int)
-        parts = [
-            np.linspace(edges[i], edges[i + 1], n, endpoint=False) for i, n in enumerate(counts)
-        ]
-        return np.concatenate([*parts, [end]])
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
 
-    def _regimes(self, values: Mapping[str, Any], q: Any) -> list[dict[str, Any]]:
-        """The parameters before the first change, and after each."""
-        setup = self._setup
-        fitted = {name: values[name] for name in setup.parameters}
-        regimes = [fitted]
-        for _, change in self._changes:
-            regimes.append(regimes[-1] | {name: new(fitted) for name, new in change.items()})
-        return [scaled_params(setup.model, regime, q, setup.scaling) for regime in regimes]
+    def __repr__(self) -> str:
+        return f"PythonFunction({id(self.function)}, {self.fingerprint})"
 
-    def _in_force(self, t: Any, regimes: list[dict[str, Any]]) -> dict[str, Any]:
+
+class _Rates(eqx.Module):
+    """The right-hand side, with its covariates and the changes to its parameters."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    changes: tuple[tuple[tuple[str, Expression], ...], ...] = eqx.field(static=True)
+    change_times: list[Float[np.ndarray, ""]]
+    covariates: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    def in_force(self, t: Array, regimes: Regimes) -> dict[str, Array]:
         params = dict(regimes[0])
-        for (time, change), regime in zip(self._changes, regimes[1:], strict=True):
-            params |= {name: jnp.where(t > time, regime[name], params[name]) for name in change}
-        return params
-
-    def _rhs(self, t: Any, y: Any, regimes: list[dict[str, Any]]) -> Any:
-        return self._setup.model.rhs(t, y, self._in_force(t, regimes))
-
-    def _one_group(self, free: Mapping[str, Any], ts: Any, options: Mapping[str, Any]) -> Simulated:
-        setup, model = self._setup, self._setup.model
-        values = setup.fixed | dict(free)
-        derivative = setup.operator(values)
-        regimes = self._regimes(values, derivative.q)
-        y0 = [values[f"{state}_0"] for state in model.states]
-        sol = fj.solve(
-            self._rhs, derivative, y0, ts, regimes,
-            t0=setup.origin, breaks=self.breaks, throw=False, **options,
-        )  # fmt: skip
-
-        def measure(expression: Expression, positions: np.ndarray) -> Any:
-            t = ts[positions]
-            states = dict(zip(model.states, sol.ys[positions].T, strict=True))
-            covariates = {name: jnp.interp(t, *series) for name, series in model.covariates.items()}
-            return expression({**self._in_force(t, regimes), **states, **covariates, TIME: t})
-
-        means = {}
-        for observation in setup.observations:
-            if observation.is_incidence:
-                flux = measure(observation.expression, self._at_nodes).reshape(self._weights.shape)
-                total = jnp.cumsum(jnp.r_[0, jnp.sum(flux * self._weights, axis=1)])
-                means[observation.name] = total[self._to] - total[self._from]
-            else:
-                means[observation.name] = measure(observation.expression, self._at_times)
-        return Simulated(sol.ys[self._at_times], means, sol.ok, sol.mesh)
+        for time, change, regime in zip(self.change_times, self.changes, regimes[1:], strict=True):
+            params |= {name: jnp.where(t > time, regime[name], params[name]) for name, _ in change}
+        return params | {name: jnp.interp(t, *series) for name, series in self.covariates.items()}
 
     def __call__(
-        self, by_group: Mapping[str, Any], options: Mapping[str, Any], until: Any = None
-    ) -> Simulated:
-        """Solve with `fj.solve`'s `options`, and no further than `until`."""
-        ts = self._ts if until is None else jnp.minimum(self._ts, until)
-        if len(self._setup.groups) > 1:
-            return jax.vmap(lambda free: self._one_group(free, ts, options))(dict(by_group))
-        single = self._one_group({name: value[0] for name, value in by_group.items()}, ts, options)
+        self, t: Array, y: Float[Array, " state"], regimes: Regimes
+    ) -> Float[Array, " state"]:
+        return jnp.asarray(self.function(t, y, self.in_force(t, regimes)))
+
+
+class Simulator(eqx.Module):
+    """States and means at the table's times, then at `extra_times`, then at padding."""
+
+    states: tuple[str, ...] = eqx.field(static=True)
+    parameters: tuple[str, ...] = eqx.field(static=True)
+    powered: tuple[str, ...] = eqx.field(static=True)
+    operator: Operator = eqx.field(static=True)
+    measures: tuple[_Measure, ...] = eqx.field(static=True)
+    rates: _Rates
+    origin: float
+    breaks: Float[np.ndarray, " break"]
+    outputs: Outputs
+
+    def __init__(
+        self, setup: Setup, extra_times: np.ndarray, changes: Changes, fineness: int
+    ) -> None:
+        model, changes = setup.model, sorted(changes, key=lambda change: change[0])
+        self.states, self.parameters = tuple(model.states), tuple(setup.parameters)
+        self.powered, self.operator = tuple(powered_names(model, setup.scaling)), setup.operator
+        self.measures = tuple(
+            _Measure(o.name, o.expression, o.is_incidence) for o in setup.observations
+        )
+        self.rates = _Rates(
+            model.function if expressions(model) else _PythonFunction.of(model),
+            tuple(tuple(change.items()) for _, change in changes),
+            [np.asarray(time) for time, _ in changes],
+            dict(model.covariates),
+        )
+        switches = [
+            time(setup.fixed) for o in setup.observations for time in o.expression.switch_times
+        ]
+        others = [*switches, *(time for time, _ in changes)]
+        self.origin, self.breaks = setup.origin, np.unique(break_times(model, setup.fixed, others))
+        self.outputs = plan_outputs(setup, extra_times, self.breaks, fineness)
+
+    def until(self, time: float) -> "Simulator":
+        """One that solves no further, and repeats its last state at later times."""
+        return eqx.tree_at(lambda s: s.outputs.ts, self, np.minimum(self.outputs.ts, time))
+
+    def _regimes(self, values: Mapping[str, Array], q: Array) -> Regimes:
+        fitted = {name: values[name] for name in self.parameters}
+        regimes = [fitted]
+        for change in self.rates.changes:
+            regimes.append(regimes[-1] | {name: new(fitted) for name, new in change})
+        return [raised_to_order(regime, self.powered, q) for regime in regimes]
+
+    def _one_group(self, values: Mapping[str, Array], options: Options) -> Simulated:
+        (ts, wanted, quadrature), derivative = self.outputs, self.operator(values)
+        regimes = self._regimes(values, derivative.q)
+        y0 = [values[f"{state}_0"] for state in self.states]
+        fixed: Options = {"t0": self.origin, "breaks": self.breaks, "throw": False}
+        sol = fj.solve(self.rates, derivative, y0, ts, regimes, **fixed, **options)
+
+        def at(expression: Expression, places: np.ndarray) -> Array:
+            t = ts[places]
+            states = {state: sol.ys[places, i] for i, state in enumerate(self.states)}
+            return expression({**self.rates.in_force(t, regimes), **states, TIME: t})
+
+        means = {}
+        for column, expression, is_incidence in self.measures:
+            if quadrature is not None and is_incidence:
+                panels = jnp.sum(at(expression, quadrature.nodes) * quadrature.weights, axis=1)
+                total = jnp.cumsum(jnp.pad(panels, (1, 0)))
+                means[column] = total[quadrature.until] - total[quadrature.since]
+            else:
+                means[column] = at(expression, wanted)
+        chosen = None
+        if sol.mesh is not None and "mesh" not in options:
+            chosen = Chosen(sol.mesh.edges, sol.mesh.n_steps, jnp.asarray(sol.mesh.atol))
+        return Simulated(sol.ys[wanted], means, sol.ok, sol.error_estimate, chosen)
+
+    def __call__(self, values: Values, options: Options) -> Simulated:
+        if any(len(value) > 1 for value in values.values()):
+            return jax.vmap(lambda own: self._one_group(own, options))(values)
+        single = self._one_group({name: value[0] for name, value in values.items()}, options)
         return jax.tree.map(lambda x: jnp.asarray(x)[None], single)
-
-
-def row_intervals(setup: Setup) -> np.ndarray:
-    """Where each row's incidence begins: at the row before, and the first as long as the second."""
-    times = setup.times
-    return np.r_[times[0] - (times[1] - times[0] if len(times) > 1 else setup.span), times[:-1]]

@@ -26,7 +26,7 @@ class Assessment(NamedTuple):
 
 def assess(posterior: Posterior, draws: Draws, solves: Solves) -> Assessment:
     setup = posterior.setup
-    numbers = scalars(draws.by_chain(solves.own.quantities), setup.groups)
+    numbers = scalars(draws.by_chain(solves.quantities), setup.groups)
     summary = summarise(numbers, from_chains=draws.statistics is not None)
     if draws.mode is None:
         return Assessment(summary, None, list(diagnostics.unsolved_prior(solves.own.fitted)))
@@ -55,8 +55,8 @@ def _about_the_model(
 ) -> Iterator[Finding]:
     setup = posterior.setup
     for rival in mode.rivals:
-        yield diagnostics.rival_mode(mode.best, rival, numbers)
-    yield from diagnostics.against_priors(setup, posterior.parameters, draws.flat)
+        yield diagnostics.rival_mode(posterior, mode.best, rival, numbers)
+    yield from diagnostics.against_priors(setup, posterior.sites, draws.flat)
     yield from diagnostics.unnamed_replicates(setup)
     yield from diagnostics.correlated_residuals(setup, solves.median_fit)
     if setup.unit_warning:

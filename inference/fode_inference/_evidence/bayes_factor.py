@@ -11,13 +11,16 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy import special, stats
 
-from .._density.parameters import Parameters
+from .._density.sites import Sites
 from .._study.setup import Setup
 from . import arviz
 from .scores import Estimate
 
 _KEPT_MASS = 0.95
 _FEW_EFFECTIVE = 25
+# Draws that find where q = 1 lies, and the effective number of them that finds it well enough.
+_PILOT_DRAWS = 600
+_ENOUGH_EFFECTIVE = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,18 +88,26 @@ def _carry(
     The trade-off with q bends, so a straight slide lands beside the mass.
     """
 
-    def terms_at(points: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(base + log_density(points), nan=-1e300, neginf=-1e300)
+    def terms_at(rows: slice, shift: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(
+            base[rows] + log_density(points[rows] + shift), nan=-1e300, neginf=-1e300
+        )
 
-    terms = terms_at(points)
-    for _ in range(2):
-        shift = special.softmax(terms) @ points - points.mean(axis=0)
-        shift[block] = 0
-        shifted = terms_at(points + shift)
-        if _effective(shifted) <= _effective(terms):
-            break
-        points, terms = points + shift, shifted
-    return terms
+    def improved(rows: slice, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        terms = terms_at(rows, shift)
+        for _ in range(2):
+            further = shift + special.softmax(terms) @ points[rows] - points[rows].mean(axis=0)
+            further[block] = 0
+            if _effective(shifted := terms_at(rows, further)) <= _effective(terms):
+                break
+            shift, terms = further, shifted
+        return shift, terms
+
+    pilot, every = slice(None, None, max(len(points) // _PILOT_DRAWS, 1)), slice(None)
+    shift, terms = improved(pilot, np.zeros(points.shape[1]))
+    if _effective(terms) >= _ENOUGH_EFFECTIVE:
+        return terms_at(every, shift)
+    return improved(every, shift)[1]
 
 
 def savage_dickey(
@@ -110,7 +121,7 @@ def savage_dickey(
     chains, z = len(z), z.reshape(-1, z.shape[-1])
     names = setup.free_orders
     related = [*names, *(f"{name}_sd" for name in names)]
-    sites = [site for site in Parameters(setup).sites if site.quantity in related]
+    sites = [site for site in Sites(setup) if site.quantity in related]
     block = np.concatenate([np.arange(z.shape[1])[site.positions] for site in sites])
     orders = np.column_stack([quantities.get(f"{n}_by_group", quantities[n]) for n in names])
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from .._density.parameters import Parameters
-from .._sampling.nuts import MAX_TREE_DEPTH, Statistics
-from .._sampling.search import Point
+from .._density.posterior import Posterior
+from .._density.sites import Sites
+from .._sampling.nuts import MAX_TREE_DEPTH, Transition
+from .._sampling.terrain import Point
 from .._study.setup import Setup
 from .findings import Finding
 from .reweighting import PARETO_K_LIMIT, Reweighting, SolverCheck
@@ -26,7 +27,7 @@ _SIGNIFICANT = 2.33
 _SLIGHT_CORRELATION = 0.3
 
 
-def convergence(summary: pd.DataFrame, statistics: Statistics) -> Iterator[Finding]:
+def convergence(summary: pd.DataFrame, statistics: Transition) -> Iterator[Finding]:
     rhat, ess = summary["r_hat"].fillna(np.inf), summary["ess_bulk"].fillna(0)
     diverging = statistics.diverging
     needed = _ESS_PER_CHAIN * min(len(diverging), 4)
@@ -89,15 +90,16 @@ def unsolved_prior(fitted: Mapping[str, Float[np.ndarray, "draw row"]]) -> Itera
         yield Finding("warning", "unsolved", text)
 
 
-def rival_mode(best: Point, rival: Point, numbers: Scalars) -> Finding:
-    names = [name for name in numbers if name in rival.quantities]
+def rival_mode(posterior: Posterior, best: Point, rival: Point, numbers: Scalars) -> Finding:
+    at_best, at_rival = posterior.quantities(best.z), posterior.quantities(rival.z)
+    names = [name for name in numbers if name in at_rival]
 
     def gap(name: str) -> float:
-        return abs(rival.quantities[name] - best.quantities[name]) / (numbers[name].std() or 1)
+        return abs(at_rival[name] - at_best[name]) / (numbers[name].std() or 1)
 
     changed = sorted(names, key=gap, reverse=True)[:3]
     shown = dict.fromkeys([name for name in names if name == "q"] + changed)
-    where = ", ".join(f"{name} = {rival.quantities[name]:.3g}" for name in shown)
+    where = ", ".join(f"{name} = {at_rival[name]:.3g}" for name in shown)
     depth = f"{rival.energy - best.energy:.1f} lower in log density"
     return Finding(
         "warning",
@@ -120,11 +122,11 @@ def _piles_at_zero(shares: np.ndarray) -> bool:
 
 
 def against_priors(
-    setup: Setup, parameters: Parameters, z: Float[np.ndarray, "draw size"]
+    setup: Setup, sites: Sites, z: Float[np.ndarray, "draw size"]
 ) -> Iterator[Finding]:
     unmoved = []
     levels = np.linspace(0, 1, 401)[1:-1]
-    for site in parameters.sites:
+    for site in sites:
         if site.name == f"{site.quantity}_offset":
             continue
         with np.errstate(all="ignore"):

@@ -9,14 +9,16 @@ from scipy import special, stats
 from fode_jax._support.progress import reporting
 
 from .._density.posterior import Posterior
-from .._density.threads import Mapped
+from .._density.solver import Solver
 from .._sampling.sampler import Sampler
 from .._study.setup import Setup
-from .._study.variants import last_kept_time, unseen_after, until
+from .._study.variants import last_kept_time, unseen_after
 from . import arviz
 from .reweighting import PARETO_K_LIMIT
 
 _MOST_BRIDGE_DRAWS = 4000
+# The refit has no second try, so it takes small steps from the start.
+_HOLDOUT_TARGET_ACCEPT = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,9 +73,7 @@ def loo(terms: Float[np.ndarray, "chain draw observation"], correlated: bool) ->
 
 def marginal_likelihood(setup: Setup, z: np.ndarray) -> Estimate:
     """Meng and Wong's optimal bridge to a normal, with Frühwirth-Schnatter's error."""
-    posterior = Posterior(setup)
-    options = posterior.as_fitted()
-    log_density = Mapped(lambda z: posterior(z, options).log_density)
+    log_density = Solver(Posterior(setup), as_fitted=True).log_density
     chains, length, size = z.shape
     # One half of each chain fits the normal and the other meets it, which avoids a bias.
     training = z[:, : length // 2].reshape(-1, size)
@@ -115,13 +115,10 @@ def holdout_score(setup: Setup, share: float) -> Estimate:
     """The summed log predictive density of the held-out observations."""
     last = last_kept_time(setup, share)
     with reporting(None) as update:
-        sampler = Sampler(Posterior(until(setup, last)), update)
-        draws = sampler.draw(max(setup.study.sampler.target_accept or 0, 0.9))
-    posterior = Posterior(unseen_after(setup, last))
-    options = posterior.as_fitted()
-    terms = Mapped(lambda z: posterior(z, options).pointwise)(
-        draws.z.reshape(-1, draws.z.shape[-1])
-    )
+        sampler = Sampler(Posterior(setup, until=last), update)
+        draws = sampler.draw(max(setup.study.sampler.target_accept or 0, _HOLDOUT_TARGET_ACCEPT))
+    solver = Solver(Posterior(unseen_after(setup, last)), as_fitted=True)
+    terms = solver.evaluate(draws.flat, precise=True).pointwise
     later = np.hstack([terms[o.name][:, o.times > last] for o in setup.observations])
     pointwise = _log_mean(np.where(np.isnan(later), -np.inf, later))
     rhat = max(arviz.rhat(component) for component in np.moveaxis(draws.z, -1, 0))

@@ -5,10 +5,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy import stats
 
-from .._density.parameters import Parameters
+from .._density.sites import Sites
 from .._evidence.diagnostics import autocorrelation
 from .._evidence.replication import RANKED_DRAWS
 from .._evidence.summary import Scalars
@@ -17,8 +16,7 @@ from .._results.record import Record
 from .._study.observations import Observation
 from .._study.setup import Setup
 from . import figures
-
-Chart = Callable[[], Figure]
+from .painting import Chart
 
 _MOST_PANELS = 18
 _MOST_PAIRS = 10
@@ -98,11 +96,11 @@ def _shown(record: Record, most: int) -> Scalars:
 
 
 def _prior_draws(setup: Setup) -> dict[str, np.ndarray]:
-    parameters = Parameters(setup)
-    z = parameters.sample(np.random.default_rng(0), 40_000)
+    sites = Sites(setup)
+    z = sites.sample(np.random.default_rng(0), 40_000)
     values: dict = dict.fromkeys(setup.operator.absent_orders, 1.0) | setup.fixed
-    for site in parameters.sites[: len(setup.free)]:
-        draw = site.prior.constrain(z[:, site.positions.start], np)[0]
+    for site in sites[: len(setup.free)]:
+        draw = site.prior.constrain(z[:, site.positions.start])[0]
         values[site.quantity] = site.prior.value(draw, values)
     return values
 

@@ -1,13 +1,15 @@
 """Self-contained HTML pages. The templates escape everything that they are given."""
 
 import base64
-import warnings
+import collections
+import contextlib
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pandas as pd
-from matplotlib.figure import Figure
 
 from fode_jax._support.names import cell_text
 from fode_jax._support.output import staged
@@ -18,6 +20,8 @@ from .._results.comparison import Ranking
 from .._results.outlook import Dynamics
 from .._results.record import Record
 from . import charts, wording
+from .painter import Painter
+from .painting import Chart, paint
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
@@ -39,25 +43,48 @@ def _render(template: str, path: Path, **context: Any) -> None:
     path.write_text(environment.get_template(template).render(**context), encoding="utf-8")
 
 
-def _embed(figure: Figure, stem: Path) -> str:
-    """Save the figure as PNG and PDF, and return the PNG as an address."""
+def _embed(png: bytes, pdf: bytes, stem: Path) -> str:
+    """Save a figure, and return its PNG as an address."""
     stem.parent.mkdir(exist_ok=True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(stem.with_suffix(".png"), dpi=130, pil_kwargs={"compress_level": 2})
-        figure.savefig(stem.with_suffix(".pdf"), dpi=200, metadata={"CreationDate": None})
-    return (
-        "data:image/png;base64," + base64.b64encode(stem.with_suffix(".png").read_bytes()).decode()
-    )
+    stem.with_suffix(".png").write_bytes(png)
+    stem.with_suffix(".pdf").write_bytes(pdf)
+    return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def write_result(folder: Path, record: Record, force: bool, dynamics: Dynamics | None) -> None:
+def _paint_all(
+    wanted: Mapping[str, Chart], painter: Painter | None, meanwhile: Callable[[], None]
+) -> dict[str, tuple[bytes, bytes]]:
+    """The painter begins at once. This process joins in when `meanwhile` is done."""
+    waiting, painted = collections.deque(wanted), {}
+
+    def work_through(brush: Callable[[Chart], tuple[bytes, bytes] | None]) -> None:
+        with contextlib.suppress(IndexError):
+            while True:
+                name = waiting.popleft()
+                painted[name] = brush(wanted[name])
+
+    with ThreadPoolExecutor(1) as pool:
+        if painter is not None:
+            pool.submit(work_through, painter.paint)
+        meanwhile()
+        work_through(paint)
+    return {name: painted.get(name) or paint(chart) for name, chart in wanted.items()}
+
+
+def write_result(
+    folder: Path,
+    record: Record,
+    force: bool,
+    dynamics: Dynamics | None,
+    painter: Painter | None = None,
+) -> None:
     """A whole result folder: the record, its figures and its report."""
     with staged(folder, storage.CONTENTS, force) as stage:
-        storage.write_record(record, stage)
+        painted = _paint_all(
+            charts.of_report(record), painter, lambda: storage.write_record(record, stage)
+        )
         images = {
-            name: _embed(chart(), stage / storage.FIGURES / name)
-            for name, chart in charts.of_report(record).items()
+            name: _embed(*files, stage / storage.FIGURES / name) for name, files in painted.items()
         }
         _render(
             "report.html",
@@ -75,5 +102,5 @@ def write_comparison(path: Path, ranking: Ranking) -> None:
 
 
 def write_calibration(folder: Path, judgement: Judgement) -> None:
-    figure = _embed(charts.ranks(judgement.ranks)(), folder / "ranks")
+    figure = _embed(*paint(charts.ranks(judgement.ranks)), folder / "ranks")
     _render("calibration.html", folder / "calibration.html", calibration=judgement, figure=figure)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._density.parameters import Parameters
+from .._density.posterior import Posterior
 from .._evidence.assessment import Assessment
 from .._evidence.bayes_factor import BayesFactor
-from .._evidence.solves import Solves, figure_times
+from .._evidence.solves import Solves
 from .._evidence.summary import is_auxiliary
 from .._sampling.sampler import Draws
 from .._study.setup import Setup
@@ -25,6 +25,7 @@ _LIBRARIES = ("fode-jax", "jax", "numpyro", "arviz", "numpy", "scipy")
 
 def assemble(
     setup: Setup,
+    posterior: Posterior,
     draws: Draws,
     solves: Solves,
     assessment: Assessment,
@@ -32,7 +33,7 @@ def assemble(
 ) -> Record:
     mode = None
     if draws.mode is not None:
-        mode = {name: np.asarray(x).tolist() for name, x in draws.mode.best.quantities.items()}
+        mode = {name: x.tolist() for name, x in posterior.quantities(draws.mode.best.z).items()}
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     facts = Facts(
         method=setup.study.sampler.method,
@@ -45,24 +46,24 @@ def assemble(
         start_date=None if setup.table.start is None else as_text(setup.table.start),
         versions=versions | {"python": platform.python_version()},
     )
-    groups = {"/": xr.Dataset(attrs=attributes(facts)), **_groups(setup, draws, solves)}
+    groups = {"/": xr.Dataset(attrs=attributes(facts)), **_groups(posterior, draws, solves)}
     return Record(setup, facts, xr.DataTree.from_dict(groups), assessment.summary)
 
 
-def _groups(setup: Setup, draws: Draws, solves: Solves) -> dict[str, xr.Dataset]:
-    parameters, found = Parameters(setup), solves.own
+def _groups(posterior: Posterior, draws: Draws, solves: Solves) -> dict[str, xr.Dataset]:
+    setup, found = posterior.setup, solves.own
     rng = np.random.default_rng([setup.study.sampler.seed, 2])
-    values = parameters.by_group(found.quantities)
+    values = posterior.values(draws.flat)
     replicated = {o.name: o.simulate(found.fitted[o.name], values, rng) for o in setup.observations}
     observed = {o.name: (f"{o.name}_row", o.values) for o in setup.observations}
-    named = _by_group(setup, draws.by_chain(found.quantities))
+    named = _by_group(setup, draws.by_chain(solves.quantities))
     named.attrs["format_version"] = FORMAT_VERSION
-    for name in filter(is_auxiliary, found.quantities):
+    for name in filter(is_auxiliary, solves.quantities):
         named[name].attrs["auxiliary"] = 1
     kind = "prior" if draws.mode is None else "posterior"
     groups = {
         kind: named,
-        f"unconstrained_{kind}": _by_group(setup, parameters.split(draws.z)),
+        f"unconstrained_{kind}": _by_group(setup, posterior.sites.split(draws.z)),
         f"{kind}_predictive": _by_row(setup, draws.by_chain(replicated)),
         "observed_data": xr.Dataset(observed, _row_coords(setup)),
         "fitted": _bands(setup, solves, values, rng),
@@ -107,7 +108,7 @@ def _row_coords(setup: Setup) -> dict[str, Any]:
 def _bands(
     setup: Setup, solves: Solves, values: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> xr.Dataset:
-    times, medians = figure_times(setup), solves.median_fit
+    times, medians = solves.times, solves.median_fit
     values = {name: x[solves.checked] if x.ndim > 1 else x for name, x in values.items()}
     variables: dict[str, Any] = {}
     for o in setup.observations:

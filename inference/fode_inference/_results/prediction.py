@@ -14,12 +14,12 @@ from fode_jax.models._binding import require_covariates
 from fode_jax.models._definition import switch_parameters
 from fode_jax.models._expression import Expression
 
-from .._density.parameters import Parameters
 from .._density.posterior import Posterior
-from .._density.simulation import Changes, Simulator
-from .._density.threads import Mapped
+from .._density.simulation import Changes
+from .._density.solver import Solver
 from .._study.observations import Observation
 from .._study.setup import Setup
+from .record import Record
 
 BAND_LEVELS = (0.05, 0.5, 0.95)
 
@@ -67,8 +67,13 @@ def _changes(setup: Setup, changes: Mapping[float, Mapping[str, Any]]) -> Change
 
 
 def predict(
-    setup: Setup, draws: xr.Dataset, ts: Any, changes: Mapping[float, Mapping[str, Any]], seed: int
+    record: Record,
+    count: int | None,
+    ts: Any,
+    changes: Mapping[float, Mapping[str, Any]],
+    seed: int,
 ) -> xr.Dataset:
+    setup = record.setup
     ts = np.atleast_1d(np.asarray(ts, float))
     if ts.ndim != 1 or not ts.size or not np.isfinite(ts).all() or np.any(np.diff(ts) < 0):
         raise ValueError("ts must be a vector of finite times in increasing order.")
@@ -77,22 +82,16 @@ def predict(
             f"ts begins at {ts[0]:g}, before the origin {setup.origin:g} of the model."
         )
     require_covariates(setup.model, setup.origin, ts)
-    simulator = Simulator(setup, ts, ts - setup.spacing, _changes(setup, changes), fineness=2)
-    posterior, parameters = Posterior(setup), Parameters(setup)
-    options = posterior.as_fitted()
-    if "max_steps" in options and setup.study.model.kernel is None:
-        options["max_steps"] *= int(np.ceil((ts[-1] - setup.origin) / setup.span)) or 1
-    shape = draws.sizes["chain"], draws.sizes["draw"]
-    quantities = {str(n): x.values.reshape(-1, *x.shape[2:]) for n, x in draws.data_vars.items()}
-    found = Mapped(lambda one: simulator(parameters.by_group(one), options)._replace(mesh=None))(
-        quantities
-    )
-    if failed := np.mean(~found.ok.all(axis=1)):
+    draws, posterior = record.thinned(count), Posterior(setup)
+    z = record.z[:, record.thinning(count)]
+    shape, z = z.shape[:2], z.reshape(-1, z.shape[-1])
+    found = Solver(posterior, ts, _changes(setup, changes), as_fitted=True).trajectories(z)
+    if failed := np.mean(~found.ok):
         warnings.warn(
-            f"{failed:.1%} of the draws blow up before ts ends, and are NaN there.", stacklevel=4
+            f"{failed:.1%} of the draws blow up before ts ends, and are NaN there.", stacklevel=3
         )
 
-    rng, values = np.random.default_rng(seed), parameters.by_group(quantities)
+    rng, values = np.random.default_rng(seed), posterior.values(z)
     arrays = dict(zip(setup.model.states, np.moveaxis(found.states, -1, 0), strict=True))
     for o in setup.observations:
         arrays[f"{o.name}_mean"] = found.means[o.name]

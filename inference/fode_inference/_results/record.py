@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from .._density.parameters import Parameters
+from .._density.sites import Sites
 from .._evidence.bayes_factor import BayesFactor
 from .._evidence.findings import LEVELS, Finding
 from .._evidence.reweighting import SolverCheck
@@ -77,7 +77,7 @@ class Record:
     def z(self) -> Float[np.ndarray, "chain draw size"]:
         """The sampler's own vectors."""
         sites = self._group(f"unconstrained_{self.kind}")
-        parts = [np.atleast_3d(sites[site.name].values) for site in Parameters(self.setup).sites]
+        parts = [np.atleast_3d(sites[site.name].values) for site in Sites(self.setup)]
         return np.concatenate(parts, axis=-1)
 
     def thinning(self, draws: int | None) -> slice:

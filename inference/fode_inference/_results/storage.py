@@ -77,7 +77,7 @@ def attributes(facts: Facts) -> dict[str, Any]:
 
 
 def _facts(text: str) -> Facts:
-    fields = json.loads(text)
+    fields = {"start_date": None} | json.loads(text)
     fields["findings"] = [Finding(**entry) for entry in fields["findings"]]
     for name, kind in (("solver_check", SolverCheck), ("bayes_factor", BayesFactor)):
         if fields[name] is not None:

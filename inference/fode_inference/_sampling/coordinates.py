@@ -5,36 +5,44 @@ which is the usual case: on the logit scale its posterior has one very stiff tai
 straight trade-off with the rates is bent.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._density.posterior import Posterior
 from .pooling import Pooling
-from .search import Mode
 
 # An order counts as near a bound beyond this logit.
 _NEAR_BOUND = 1.5
 _LOG_2 = float(np.log(2))
 
 
-def _sigmoid(z: Any, xp: Any) -> Any:
+def _sigmoid(z: Any, xp: ModuleType) -> Any:
     return xp.exp(-xp.logaddexp(0, -z))
 
 
+def times(matrix: Any, vectors: Any) -> Any:
+    """The matrix times each vector. XLA fuses the sum, whereas a matmul is a library call."""
+    if isinstance(vectors, np.ndarray):
+        return vectors @ matrix.T
+    return (matrix * vectors[None]).sum(axis=1)
+
+
 class Coordinates(NamedTuple):
-    centre: np.ndarray
-    basis: np.ndarray
-    sides: np.ndarray  # 1 or -1 for an order near its upper or lower bound, and otherwise 0
-    slopes: np.ndarray  # of every other component on each bounded order
+    centre: Float[np.ndarray, " size"]
+    basis: Float[np.ndarray, "size size"]
+    # 1 or -1 for an order near its upper or lower bound, and otherwise 0.
+    sides: Float[np.ndarray, " size"]
+    slopes: Float[np.ndarray, "size size"]  # of every other component on each bounded order
     pooling: Pooling | None
 
     @classmethod
-    def at(cls, mode: Mode, posterior: Posterior) -> "Coordinates":
-        centre, covariance = mode.best.z, mode.basis @ mode.basis.T
+    def at(cls, centre: np.ndarray, basis: np.ndarray, posterior: Posterior) -> "Coordinates":
+        covariance = basis @ basis.T
         bounded = np.zeros(len(centre), bool)
-        for site in posterior.parameters.sites:
+        for site in posterior.sites:
             is_order = site.name in posterior.setup.operator.order_names
             bounded[site.positions] = is_order and np.isfinite(site.prior.support).all()
         slopes = np.zeros_like(covariance)
@@ -44,33 +52,37 @@ class Coordinates(NamedTuple):
         slopes[bounded] = 0
         return cls(
             centre,
-            mode.basis,
+            basis,
             np.sign(centre) * (bounded & (np.abs(centre) > _NEAR_BOUND)),
             slopes,
-            Pooling.at(mode, posterior),
+            Pooling.at(centre, basis, posterior),
         )
 
-    def _shear(self, linear: Any, warped: Any, xp: Any) -> Any:
+    def _shear(self, linear: Any, warped: Any, xp: ModuleType) -> Any:
         """What moves the other components along with the order itself, and not with its logit."""
         at = xp.where(xp.any(self.slopes != 0, axis=0), self.centre, 0)
         natural = (_sigmoid(at + warped, xp) - _sigmoid(at, xp)) / (
             _sigmoid(at, xp) * _sigmoid(-at, xp)
         )
-        return xp.sum(self.slopes * (natural - linear)[None], axis=1)
+        return times(self.slopes, natural - linear)
 
-    def position(self, u: Any) -> tuple[Any, Any]:
+    def position(self, u: Any, xp: ModuleType) -> tuple[Any, Any]:
         """The posterior's own vector, and the log of the map's Jacobian up to a constant."""
-        linear, log_jacobian = (
-            self.pooling.displacement(u)
-            if self.pooling
-            else (jnp.sum(self.basis * u[None], axis=1), 0)
-        )
+        if self.pooling:
+            linear, log_jacobian = self.pooling.displacement(u, xp)
+        else:
+            linear, log_jacobian = times(self.basis, u), 0
         # Away from the bound, the odds grow in proportion to x and not exponentially.
         x = -2 * _LOG_2 * self.sides * linear
-        log_odds = jnp.log(jnp.logaddexp(0, x) / _LOG_2)
-        warped = jnp.where(self.sides == 0, linear, -self.sides * log_odds)
-        log_jacobian -= jnp.sum(jnp.logaddexp(0, -x) - _LOG_2 + log_odds)
-        return self.centre + warped + self._shear(linear, warped, jnp), log_jacobian
+        log_odds = xp.log(xp.logaddexp(0, x) / _LOG_2)
+        warped = xp.where(self.sides == 0, linear, -self.sides * log_odds)
+        log_jacobian -= xp.sum(xp.logaddexp(0, -x) - _LOG_2 + log_odds, axis=-1)
+        return self.centre + warped + self._shear(linear, warped, xp), log_jacobian
+
+    def positions(self, us: Float[np.ndarray, "draw size"]) -> Float[np.ndarray, "draw size"]:
+        if self.pooling is None:
+            return self.position(us, np)[0]
+        return np.array([self.position(u, np)[0] for u in us]).reshape(us.shape)
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         warped = z - self.centre

@@ -1,159 +1,171 @@
-"""NumPyro's NUTS in short blocks, so that chains share the cores and can be checkpointed."""
+"""The sampler's one compiled function: a block of NumPyro's NUTS (Hoffman and Gelman 2014).
 
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+The gradient of a solve takes seconds to compile, and XLA compiles it again for each place that
+calls it. So the search and the checks, which need only the density and its gradient, call this
+function too: they ask for trees of one leaf, and give the point at which the leaf is evaluated.
+"""
 
+import enum
+from typing import Generic, NamedTuple, TypeVar
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Bool, Float, Int
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import ParamInfo
+from jax import Array, lax
+from jaxtyping import Float, Int, UInt32
+from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging
 
-import fode_jax as fj
-from fode_jax._batches.devices import CORES
+from fode_jax._solvers.memory import with_row
+from fode_jax._solvers.meshes import PaddedMesh
+from fode_jax._solvers.schemes import Scheme
 
-from .._density.posterior import Posterior
-from .._density.threads import compiled, for_thread
-from .coordinates import Coordinates
-from .search import Mode
+from .._density.density import Density
+from .coordinates import Coordinates, times
+from .splitmix import SPLITMIX
 
-BLOCK = 50
 MAX_TREE_DEPTH = 10
+Vector = Float[Array | np.ndarray, " size"]
+Numbers = TypeVar("Numbers", Array, np.ndarray)
 
 
-class Statistics(NamedTuple):
-    """Of each transition, under ArviZ's names. They follow the position in a chain's record."""
-
-    lp: Float[np.ndarray, "chain draw"]
-    energy: Float[np.ndarray, "chain draw"]
-    n_steps: Int[np.ndarray, "chain draw"]
-    acceptance_rate: Float[np.ndarray, "chain draw"]
-    step_size: Float[np.ndarray, "chain draw"]
-    diverging: Bool[np.ndarray, "chain draw"]
-    failed_solves: Int[np.ndarray, "chain draw"]
+class Task(enum.IntEnum):
+    EVALUATE = 0
+    WARM_UP = 1
+    DRAW = 2
 
 
-STATISTICS = Statistics._fields
+class Stepping(eqx.Module):
+    """How the solver steps: on a frozen mesh, or by a fixed-step scheme."""
+
+    mesh: PaddedMesh | None
+    scheme: Scheme | None = eqx.field(static=True)
 
 
 class Target(NamedTuple):
-    """What a compiled sampler may be given afresh."""
-
     coordinates: Coordinates
-    data: Mapping[str, Any]
-    target_accept: float
-    mesh: fj.Mesh | None = None
+    root: Float[Array | np.ndarray, "size size"]  # a square root of the inverse mass matrix
+    accept: float  # the acceptance rate that warm-up aims for
 
 
-class Chain(NamedTuple):
-    state: Any
-    record: np.ndarray  # [iteration, position and statistics], warm-up included
+class Averaging(NamedTuple):
+    """Dual averaging of the step size, in NumPyro's order."""
+
+    log_step: float
+    mean_log_step: float
+    mean_shortfall: float  # of the acceptance rate
+    updates: float
+    anchor: float  # the log step that it shrinks towards
 
 
-class Nuts:
-    """With a `mesh`, its tables are compiled in. Without, the target brings one."""
+class ChainState(NamedTuple):
+    u: Vector  # in the sampler's coordinates
+    energy: float
+    gradient: Vector
+    averaging: Averaging
 
-    def __init__(self, posterior: Posterior, mesh: fj.Mesh | None, example: Target) -> None:
-        self._posterior, self._mesh = posterior, mesh
-        self._settings = posterior.setup.study.sampler
-        inputs = example.coordinates.centre, np.zeros(2, np.uint32)
-        self._start = compiled(lambda u, key: self._kernels(example, None, u, key)[0], *inputs)
-        state = self._start(*inputs)
-        self._advance = compiled(self._block, state, 0, example)
 
-    def _kernels(self, target: Target, failures: Any, u: Any, key: Any) -> tuple[Any, Any]:
-        mesh = self._mesh or target.mesh
-        options = self._posterior.controlled() if mesh is None else {"mesh": mesh}
+class Transition(NamedTuple, Generic[Numbers]):
+    """The statistics of a transition, under ArviZ's names."""
 
-        def energy(u: Any) -> Any:
-            z, log_jacobian = target.coordinates.position(u)
-            found = self._posterior(z, options, data=target.data)
-            failures[...] += ~jnp.all(found.simulated.ok)
-            return -found.log_density - log_jacobian
+    lp: Numbers
+    energy: Numbers
+    n_steps: Numbers
+    acceptance_rate: Numbers
+    step_size: Numbers
+    diverging: Numbers
+    failed_solves: Numbers
 
-        begin, step = hmc(energy, algo="NUTS")
-        # A start given a huge energy is left at the first step, and saves a second compilation
-        # of the gradient.
-        state = begin(
-            ParamInfo(u, jnp.asarray(1e9), jnp.zeros_like(u)),
-            self._settings.warmup,
-            step_size=0.1,
-            dense_mass=True,
-            target_accept_prob=target.target_accept,
-            trajectory_length=None,
-            max_tree_depth=MAX_TREE_DEPTH,
-            rng_key=key,
+
+class Leaf(NamedTuple, Generic[Numbers]):
+    """One evaluation, in the posterior's own vector. A tree ends at the first that fails."""
+
+    energy: Numbers  # minus the log density
+    failed: Numbers  # 1 if the solve failed
+    error: Numbers  # of its worst step, as a multiple of the tolerance
+    z: Numbers
+    gradient: Numbers
+    fitted: Numbers  # these two have a value for each row
+    pointwise: Numbers
+
+
+class Block(NamedTuple):
+    """Each row is packed into one vector, since every array that is written costs compilation."""
+
+    state: ChainState
+    rows: Float[Array, "iteration size+transition"]
+    leaves: Float[Array, "iteration leaf"]  # the last of each tree
+
+
+def run_block(
+    density: Density,
+    stepping: Stepping,
+    target: Target,
+    state: ChainState,
+    order: Int[Array, "2"],
+    vectors: Float[Array, "iteration size"],
+    keys: UInt32[Array, "iteration 2"],
+) -> Block:
+    """`order` is a `Task` and a count. `vectors` are momenta, or else the points to evaluate."""
+    task, count = order
+    evaluating, size = task == Task.EVALUATE.value, vectors.shape[1]
+    options = {"method": stepping.scheme} if stepping.scheme else {"mesh": stepping.mesh}
+    width = 3 + 2 * size + 2 * sum(len(column.values) for column in density.columns)
+    last_leaf = jax.new_ref(jnp.zeros(width))
+
+    def energy_and_gradient(z: Float[Array, " size"]) -> tuple[Array, Array]:
+        def energy(z: Float[Array, " size"]) -> tuple[Array, tuple]:
+            terms = density(z, options)
+            return -terms.log_density, terms
+
+        (value, terms), gradient = jax.value_and_grad(energy, has_aux=True)(z)
+        failed, error = jnp.any(~terms.simulated.ok), jnp.max(terms.simulated.error)
+        last_leaf[...] = jnp.hstack(
+            Leaf(value, failed, error, z, gradient, terms.fitted, terms.pointwise)
         )
-        return state, step
+        return value, gradient
 
-    def _block(self, state: Any, count: Any, target: Target) -> tuple[Any, Any]:
-        failures = jax.new_ref(jnp.zeros(()))
-        _, step = self._kernels(target, failures, state.z, state.rng_key)
+    def iterate(i: Array, block: Block) -> Block:
+        def leapfrog(step: Array, _: Array, start: tuple) -> IntegratorState:
+            """The momentum is whitened by `root`, so that its mass is 1."""
+            u, momentum, _, gradient = start
+            momentum -= step / 2 * times(target.root.T, gradient)
+            u += step * times(target.root, momentum)
+            (z, log_jacobian), pull_back = jax.vjp(lambda u: target.coordinates.position(u, jnp), u)
+            value, by_z = energy_and_gradient(jnp.where(evaluating, vectors[i], z))
+            (gradient,) = pull_back((by_z, -jnp.ones(())))
+            momentum -= step / 2 * times(target.root.T, gradient)
+            return IntegratorState(u, momentum, value - log_jacobian, gradient)
 
-        def iterate(i: Any, carry: tuple) -> tuple:
-            failures[...] = 0.0
-            state = step(carry[0])
-            statistics = (
-                -state.potential_energy,
-                state.energy,
-                state.num_steps,
-                state.accept_prob,
-                state.adapt_state.step_size,
-                state.diverging,
-                failures[...],
-            )
-            row = jnp.concatenate([target.coordinates.position(state.z)[0], jnp.array(statistics)])
-            return state, lax.dynamic_update_index_in_dim(carry[1], row, i, 0)
+        state, step = block.state, jnp.exp(block.state.averaging.log_step)
+        tree = build_tree(
+            leapfrog,
+            lambda _, momentum: jnp.sum(momentum**2) / 2,
+            IntegratorState(state.u, vectors[i], state.energy, state.gradient),
+            jnp.ones(size),
+            step,
+            jax.random.wrap_key_data(keys[i], impl=SPLITMIX),
+            max_tree_depth=(jnp.where(evaluating, 1, MAX_TREE_DEPTH), MAX_TREE_DEPTH),
+        )
+        rate, leaf = tree.sum_accept_probs / tree.num_proposals, last_leaf[...]
+        adapted = jnp.array(dual_averaging()[1](target.accept - rate, state.averaging))
+        averaging = jnp.where(task == Task.WARM_UP.value, adapted, jnp.array(state.averaging))
+        u, energy = tree.z_proposal, tree.z_proposal_pe
+        transition = Transition(
+            lp=-energy,
+            energy=tree.z_proposal_energy,
+            n_steps=tree.num_proposals,
+            acceptance_rate=rate,
+            step_size=step,
+            diverging=tree.diverging,
+            failed_solves=leaf[Leaf._fields.index("failed")],
+        )
+        row = jnp.hstack([u, *transition])
+        return Block(
+            ChainState(u, energy, tree.z_proposal_grad, Averaging(*averaging)),
+            with_row(block.rows, i, row),
+            with_row(block.leaves, i, leaf),
+        )
 
-        record = jnp.zeros((BLOCK, len(state.z) + len(STATISTICS)))
-        return lax.fori_loop(0, count, iterate, (state, record))
-
-    def start(self, mode: Mode, target: Target, rng: np.random.Generator) -> list[Chain]:
-        chains = []
-        for point in mode.nearby[: self._settings.chains]:
-            u = target.coordinates.inverse(point.z)
-            state = self._start(u, rng.integers(2**32, size=2, dtype=np.uint32))
-            chains.append(Chain(jax.device_get(state), np.zeros((0, len(u) + len(STATISTICS)))))
-        return chains
-
-    def extend(self, chain: Chain, target: Target) -> Chain:
-        """The chain after one more block."""
-        count = min(BLOCK, self.length - len(chain.record))
-        state, record = jax.device_get(self._advance(chain.state, count, target))
-        return Chain(state, np.concatenate([chain.record, record[:count]]))
-
-    @property
-    def length(self) -> int:
-        return self._settings.warmup + self._settings.draws
-
-    def run(
-        self, chains: Sequence[Chain], target: Target, report: Callable[[list[Chain]], None]
-    ) -> list[Chain]:
-        """Finish the chains, calling `report` after each block."""
-        chains = list(chains)
-        extend = for_thread(self.extend)
-        pool = ThreadPoolExecutor(CORES)
-        try:
-            waiting = [i for i, chain in enumerate(chains) if len(chain.record) < self.length]
-            running = {pool.submit(extend, chains[i], target): i for i in waiting}
-            while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    i = running.pop(future)
-                    chains[i] = future.result()
-                    if len(chains[i].record) < self.length:
-                        running[pool.submit(extend, chains[i], target)] = i
-                report(chains)
-        finally:
-            pool.shutdown(cancel_futures=True)
-        return chains
-
-    def draws(self, chains: Sequence[Chain]) -> tuple[np.ndarray, Statistics]:
-        """Positions [chain, draw, component] and statistics [chain, draw], after warm-up."""
-        kept = np.stack([chain.record[self._settings.warmup :] for chain in chains])
-        z, columns = np.split(kept, [-len(STATISTICS)], axis=-1)
-        statistics = dict(zip(STATISTICS, np.moveaxis(columns, -1, 0), strict=True))
-        kinds = {"diverging": bool, "n_steps": int, "failed_solves": int}
-        return z, Statistics(*(x.astype(kinds.get(n, float)) for n, x in statistics.items()))
+    rows = jnp.zeros((len(vectors), size + len(Transition._fields)))
+    return lax.fori_loop(0, count, iterate, Block(state, rows, jnp.zeros((len(vectors), width))))

@@ -6,29 +6,29 @@ which suits both.
 """
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
 from .._density.posterior import Posterior
-from .search import Mode
 
 
 class Pooling(NamedTuple):
-    centre: np.ndarray
-    spread_of: np.ndarray  # [offset, its log spread] = 1
-    mean_of: np.ndarray  # [offset, its population mean] = 1
+    centre: Float[np.ndarray, " size"]
+    spread_of: Float[np.ndarray, "size size"]  # [offset, its log spread] = 1
+    mean_of: Float[np.ndarray, "size size"]  # [offset, its population mean] = 1
     # The energy without the offsets' prior, as a quadratic in the groups' own values.
-    curvature: np.ndarray
-    pull: np.ndarray
+    curvature: Float[np.ndarray, "size size"]
+    pull: Float[np.ndarray, " size"]
 
     @classmethod
-    def at(cls, mode: Mode, posterior: Posterior) -> "Pooling | None":
-        z, setup = mode.best.z, posterior.setup
-        sites = {site.name: site for site in posterior.parameters.sites}
+    def at(cls, z: np.ndarray, basis: np.ndarray, posterior: Posterior) -> "Pooling | None":
+        setup = posterior.setup
+        sites = {site.name: site for site in posterior.sites}
         spread_of, mean_of = np.zeros((2, len(z), len(z)))
         for name in setup.vary:
             spread = sites.get(f"{name}_sd")
@@ -41,9 +41,7 @@ class Pooling(NamedTuple):
         offsets, others = spread_of.sum(axis=1), ~spread_of.any(axis=0)
         to_own = cls(z, spread_of, mean_of, z, z)._to_own(z, np)
         back = np.linalg.inv(to_own)
-        precision = (np.linalg.inv(mode.basis @ mode.basis.T) - np.diag(offsets)) * np.outer(
-            others, others
-        )
+        precision = (np.linalg.inv(basis @ basis.T) - np.diag(offsets)) * np.outer(others, others)
         values, vectors = np.linalg.eigh(back.T @ precision @ back)
         curvature = (
             (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T * np.outer(others, others)
@@ -52,11 +50,11 @@ class Pooling(NamedTuple):
             z, spread_of, mean_of, curvature, curvature @ to_own @ z + back.T @ (offsets * z)
         )
 
-    def _to_own(self, z: Any, xp: Any) -> Any:
+    def _to_own(self, z: Any, xp: ModuleType) -> Any:
         """The linear map from offsets to the groups' own values, at the spreads in `z`."""
         return xp.diag(xp.exp(self.spread_of @ z)) + self.mean_of
 
-    def _given_spreads(self, z: Any, xp: Any) -> tuple[Any, Any, Any]:
+    def _given_spreads(self, z: Any, xp: ModuleType) -> tuple[Any, Any, Any]:
         """The precision's Cholesky factor, the precision times the mean, and the spreads' mask."""
         to_own, spreads = self._to_own(z, xp), self.spread_of.any(axis=0)
         precision = to_own.T @ self.curvature @ to_own + xp.diag(
@@ -64,12 +62,12 @@ class Pooling(NamedTuple):
         )
         return xp.linalg.cholesky(precision), to_own.T @ self.pull, spreads
 
-    def displacement(self, u: Any) -> tuple[Any, Any]:
+    def displacement(self, u: Any, xp: ModuleType) -> tuple[Any, Any]:
         """From the mode, with the log Jacobian."""
-        root, weighted, spreads = self._given_spreads(self.centre + u, jnp)
-        solve = jax.scipy.linalg.solve_triangular
+        root, weighted, spreads = self._given_spreads(self.centre + u, xp)
+        solve = (scipy.linalg if xp is np else jax.scipy.linalg).solve_triangular
         z = solve(root.T, solve(root, weighted, lower=True) + u, lower=False)
-        return jnp.where(spreads, u, z - self.centre), -jnp.sum(jnp.log(jnp.diagonal(root)))
+        return xp.where(spreads, u, z - self.centre), -xp.sum(xp.log(xp.diagonal(root)))
 
     def inverse(self, displacement: np.ndarray) -> np.ndarray:
         z = self.centre + displacement

@@ -6,9 +6,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from fode_jax import Model
 from fode_jax.models._expression import Expression
@@ -25,7 +23,7 @@ NOISE_PARAMETERS: dict[str, tuple[str, ...]] = {
     "poisson": (),
     "negative_binomial": ("phi",),
 }
-_COUNTS = ("poisson", "negative_binomial")
+COUNT_NOISES = ("poisson", "negative_binomial")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +50,7 @@ class Observation:
 
     @property
     def is_count(self) -> bool:
-        return self.noise in _COUNTS
+        return self.noise in COUNT_NOISES
 
     @property
     def previous(self) -> np.ndarray:
@@ -70,28 +68,6 @@ class Observation:
     def _own(self, values: Mapping[str, Any], prefix: str) -> Any:
         """A noise parameter at each observation; it may have a last axis of groups."""
         return values[f"{prefix}_{self.name}"][..., self.groups]
-
-    def distribution(self, mean: Any, values: Mapping[str, Any], observed: Any) -> Any:
-        """The law of each value; with AR(1) residuals, given the value before it."""
-        if self.is_count:
-            mean = jnp.maximum(mean, 1e-12)
-            if self.noise == "poisson":
-                return dist.Poisson(mean, validate_args=False)
-            return dist.NegativeBinomial2(mean, self._own(values, "phi"), validate_args=False)
-        sigma = self._own(values, "sigma")
-        if self.noise == "student_t":
-            return dist.StudentT(self._own(values, "nu"), mean, sigma, validate_args=False)
-        if self.noise == "lognormal":
-            mean, observed = jnp.log(mean), jnp.log(observed)
-        if self.ar1:
-            follows = np.isfinite(self.lags)
-            log_correlation = self._own(values, "log_rho") * np.where(follows, self.lags, 1)
-            mean += jnp.where(
-                follows, jnp.exp(log_correlation) * (observed - mean)[self.previous], 0
-            )
-            sigma *= jnp.sqrt(jnp.where(follows, -jnp.expm1(2 * log_correlation), 1))
-        law = dist.LogNormal if self.noise == "lognormal" else dist.Normal
-        return law(mean, sigma, validate_args=False)
 
     def simulate(
         self, mean: np.ndarray, values: Mapping[str, np.ndarray], rng: np.random.Generator
@@ -212,7 +188,7 @@ def _require_possible(observation: Observation, rows: np.ndarray, whole: bool) -
     if noise == "lognormal":
         other = "negative_binomial" if whole else "normal"
         refuse(values <= 0, f'which lognormal noise cannot give. Use noise = "{other}".')
-    if noise in _COUNTS:
+    if noise in COUNT_NOISES:
         other = "lognormal" if np.all(values > 0) else "normal"
         not_counts = (values < 0) | (values != values.round())
         refuse(not_counts, f'but {noise} noise needs counts. Use noise = "{other}".')

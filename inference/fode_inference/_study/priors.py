@@ -7,9 +7,8 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions
 from scipy import stats
@@ -53,6 +52,25 @@ FAMILIES: dict[str, tuple[dict[str, float], Callable[..., Any]]] = {
 }
 
 
+Link = Literal["logit", "log", "identity"]
+
+
+class Line(NamedTuple):
+    """How the real line covers a support: draw = shift + stretch * inverse_link(z)."""
+
+    link: Link
+    shift: float
+    stretch: float
+
+
+def inverse_link(link: Link, z: Any, xp: Any) -> tuple[Any, Any]:
+    """With the log of its derivative."""
+    if link == "logit":
+        below = xp.logaddexp(0, -z)
+        return xp.exp(-below), -2 * below - z
+    return (xp.exp(z), z) if link == "log" else (z, xp.zeros_like(z))
+
+
 @dataclasses.dataclass(frozen=True)
 class Prior:
     """value = factor * draw^power, where the draw comes from `family`."""
@@ -79,38 +97,38 @@ class Prior:
         finite = {name: value for name, value in self.arguments.items() if math.isfinite(value)}
         return getattr(numpyro.distributions, self.family)(**finite, validate_args=False)
 
-    def constrain(self, z: Any, xp: Any = jnp) -> tuple[Any, Any]:
-        """The draw for a point of the real line, and the log of the map's derivative."""
+    @functools.cached_property
+    def line(self) -> "Line":
         low, high = self.support
         if math.isfinite(low) and math.isfinite(high):
-            below, above = xp.logaddexp(0, -z), xp.logaddexp(0, z)
-            return low + (high - low) * xp.exp(-below), math.log(high - low) - below - above
-        if math.isfinite(low) or math.isfinite(high):
-            return (low + xp.exp(z) if math.isfinite(low) else high - xp.exp(z)), z
-        scale = self.arguments["scale"]
-        return self.arguments["loc"] + scale * z, math.log(scale)
+            return Line("logit", low, high - low)
+        if math.isfinite(low):
+            return Line("log", low, 1.0)
+        if math.isfinite(high):
+            return Line("log", high, -1.0)
+        return Line("identity", self.arguments["loc"], self.arguments["scale"])
+
+    def constrain(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The draw for a point of the real line, and the log of the map's derivative."""
+        link, shift, stretch = self.line
+        unit, log_slope = inverse_link(link, z, np)
+        return shift + stretch * unit, log_slope + math.log(abs(stretch))
 
     def unconstrain(self, draw: Any, xp: Any = np) -> Any:
-        low, high = self.support
-        if math.isfinite(low) and math.isfinite(high):
-            return xp.log((draw - low) / (high - draw))
-        if math.isfinite(low) or math.isfinite(high):
-            return xp.log(draw - low if math.isfinite(low) else high - draw)
-        return (draw - self.arguments["loc"]) / self.arguments["scale"]
+        link, shift, stretch = self.line
+        unit = (draw - shift) / stretch
+        if link == "logit":
+            return xp.log(unit / (1 - unit))
+        return xp.log(unit) if link == "log" else unit
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """The density of `z` on the real line, without compiling anything."""
-        draw, slope = self.constrain(z, np)
+        draw, slope = self.constrain(z)
         return self.law.logpdf(draw) + slope
 
     def value(self, draw: Any, orders: Mapping[str, Any]) -> Any:
         value = draw if self.power is None else draw ** self.power(orders)
         return value if self.factor is None else value * self.factor(orders)
-
-    def log_value(self, draw: Any, orders: Mapping[str, Any]) -> Any:
-        """The log of `value`, which a large power would otherwise send to minus infinity."""
-        log = jnp.log(draw) * (1 if self.power is None else self.power(orders))
-        return log if self.factor is None else log + jnp.log(self.factor(orders))
 
     def bounds(self, orders: Mapping[str, Any]) -> tuple[float, float]:
         with np.errstate(all="ignore"):

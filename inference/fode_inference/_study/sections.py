@@ -111,6 +111,7 @@ class ObserveSection(_Section):
 class SamplerSection(_Section):
     method: Literal["nuts", "map", "prior"] = "nuts"
     chains: Count = Field(default=4, ge=1, le=64)
+    # Unless it is set, this is only the longest: warm-up then ends once it has settled.
     warmup: Count = Field(default=1000, ge=20, le=1_000_000)
     draws: Count = Field(default=1000, ge=10, le=1_000_000)
     seed: Count = Field(default=0, ge=0, lt=2**63)
@@ -157,6 +158,7 @@ class Study(_Section):
     def updated(self, **sections: Mapping[str, Any]) -> "Study":
         """A copy with some keys changed: `study.updated(sampler={"seed": 1})`."""
         merged = {name: dict(getattr(self, name)) for name in type(self).model_fields}
+        merged["sampler"] = self.sampler.model_dump(exclude_unset=True)
         for name, changes in sections.items():
             merged[name] = merged.get(name, {}) | dict(changes)
         return Study(**merged)

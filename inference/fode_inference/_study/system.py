@@ -120,6 +120,11 @@ class Operator:
                 f"The kernel may use {self._variable}, q and parameters, but not {min(stray)!r}."
             )
 
+    def __repr__(self) -> str:
+        """All that its compiled code depends on."""
+        parts = self.name, self._per_state, self.order_names, self._kernel, self._normalization
+        return f"Operator{parts!r}"
+
     @property
     def highest_order(self) -> float:
         return 2.0 if self.kind is fj.Caputo else 1.0

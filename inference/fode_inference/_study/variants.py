@@ -1,10 +1,10 @@
 """Relatives of a study: under another derivative, or without its last times."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
-from .observations import Observation
 from .preparation import prepare
 from .priors import Prior
 from .sections import Study
@@ -71,19 +71,10 @@ def last_kept_time(setup: Setup, share: float) -> float:
     return float(times[kept - 1])
 
 
-def until(setup: Setup, time: float) -> Setup:
-    """The same priors, and only the observations up to `time`."""
-
-    def early(o: Observation) -> Observation:
-        kept = o.times <= time
-        return dataclasses.replace(
-            o, values=o.values[kept], times=o.times[kept], groups=o.groups[kept]
-        )
-
-    observations = [early(o) for o in setup.observations]
-    return dataclasses.replace(
-        setup, times=setup.times[setup.times <= time], observations=observations
-    )
+def with_data(setup: Setup, data: Mapping[str, np.ndarray]) -> Setup:
+    """The same times and priors, with other values in each column."""
+    observations = [dataclasses.replace(o, values=data[o.name]) for o in setup.observations]
+    return dataclasses.replace(setup, observations=observations)
 
 
 def unseen_after(setup: Setup, time: float) -> Setup:

@@ -1,0 +1,67 @@
+"""The law of a column's values, given their means."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from .._study.observations import COUNT_NOISES, Observation
+from .padding import indices, padded
+from .parameters import Values
+
+# A count's mean is kept above this, where its log is finite.
+_LEAST_MEAN = 1e-12
+
+
+class Column(eqx.Module):
+    """An `Observation` as padded arrays."""
+
+    name: str = eqx.field(static=True)
+    noise: str = eqx.field(static=True)
+    ar1: bool = eqx.field(static=True)
+    values: Float[np.ndarray, " row"]
+    counted: Bool[np.ndarray, " row"]  # not padding, and not held out
+    groups: Int[np.ndarray, " row"]
+    at_time: Int[np.ndarray, " row"]
+    previous: Int[np.ndarray, " row"]
+    lags: Float[np.ndarray, " row"]
+
+    def __init__(self, o: Observation, times: Float[np.ndarray, " time"], until: float) -> None:
+        self.name, self.noise, self.ar1 = o.name, o.noise, o.ar1
+        self.values, self.lags = padded(o.values), padded(o.lags)
+        is_real = np.arange(len(self.values)) < len(o.values)
+        self.counted = is_real & (padded(o.times) <= until)
+        self.groups, self.previous = indices(o.groups), indices(np.maximum(o.previous, 0))
+        self.at_time = indices(np.searchsorted(times, o.times))
+
+    def _own(self, values: Values, prefix: str) -> Float[Array, " row"]:
+        by_group = jnp.asarray(values[f"{prefix}_{self.name}"])
+        return by_group if len(by_group) == 1 else by_group[self.groups]
+
+    def law(self, mean: Float[Array, " row"], values: Values) -> dist.Distribution:
+        """Of each value; with AR(1) residuals, given the value before it."""
+        if self.noise in COUNT_NOISES:
+            mean = jnp.maximum(mean, _LEAST_MEAN)
+            if self.noise == "poisson":
+                return dist.Poisson(mean, validate_args=False)
+            return dist.NegativeBinomial2(mean, self._own(values, "phi"), validate_args=False)
+        sigma, observed = self._own(values, "sigma"), jnp.asarray(self.values)
+        if self.noise == "student_t":
+            return dist.StudentT(self._own(values, "nu"), mean, sigma, validate_args=False)
+        if self.noise == "lognormal":
+            mean, observed = jnp.log(mean), jnp.log(observed)
+        if self.ar1:
+            follows = jnp.isfinite(self.lags)
+            log_correlation = self._own(values, "log_rho") * jnp.where(follows, self.lags, 1)
+            carried = jnp.exp(log_correlation) * (observed - mean)[self.previous]
+            mean += jnp.where(follows, carried, 0)
+            sigma *= jnp.sqrt(jnp.where(follows, -jnp.expm1(2 * log_correlation), 1))
+        law = dist.LogNormal if self.noise == "lognormal" else dist.Normal
+        return law(mean, sigma, validate_args=False)
+
+    def log_likelihood(self, mean: Float[Array, " row"], values: Values) -> Float[Array, " row"]:
+        """0 for a row that is not counted, whose mean may be NaN."""
+        law = self.law(jnp.where(self.counted, mean, 1), values)
+        return jnp.where(self.counted, law.log_prob(self.values), 0)

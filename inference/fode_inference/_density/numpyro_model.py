@@ -1,0 +1,44 @@
+"""A study as a NumPyro model, for other samplers than ours."""
+
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+
+import fode_jax as fj
+
+from .posterior import STAGES, Posterior
+
+
+def as_numpyro_model(posterior: Posterior) -> Callable[..., None]:
+    setup, parameters, density = posterior.setup, posterior.parameters, posterior.density()
+    rtol, smallest_step, max_steps = posterior.control
+    method = fj.Collocation(STAGES, smallest_step)
+    controlled: dict = {"rtol": rtol, "method": method, "max_steps": max_steps}
+    if setup.scheme:
+        controlled = {"method": setup.scheme}
+    examples = posterior.quantities(np.zeros(posterior.sites.size))
+
+    def model(observe: bool = True, mesh: fj.Mesh | None = None) -> None:
+        parts = []
+        for site in posterior.sites:
+            law = site.prior.distribution().expand(site.shape).to_event(len(site.shape))
+            draws = jnp.ravel(numpyro.sample(site.name, law))
+            parts.append(site.prior.unconstrain(draws, jnp))
+        found = parameters.values(jnp.concatenate(parts), jnp)
+        sampled = [site.name for site in posterior.sites]
+        for name in [name for name in found if name not in sampled]:
+            numpyro.deterministic(name, found[name].reshape(examples[name].shape))
+        values = parameters.in_each_group(found, jnp)
+        simulated = density.simulator(values, {"mesh": mesh} if mesh else controlled)
+        for o, padded in zip(setup.observations, density.columns, strict=True):
+            column = jax.tree.map(operator.itemgetter(slice(len(o.values))), padded)
+            # NUTS rejects the NaN of a failed solve.
+            law = column.law(simulated.means[o.name][column.groups, column.at_time], values)
+            name = f"{o.name}_observed" if o.name in [*sampled, *found] else o.name
+            numpyro.sample(name, law, obs=o.values if observe else None)
+
+    return model

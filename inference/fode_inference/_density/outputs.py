@@ -1,0 +1,73 @@
+"""The times that a solve must return: those wanted, and the nodes that integrate an incidence."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._study.setup import Setup
+from .padding import indices, padded
+
+_GAUSS_NODES = 4
+# At a fineness of 1, no panel is longer than this share of the data's span.
+_LONGEST_PANEL = 1 / 16
+# Panels shrink by this ratio towards the origin and each break, where the flux is singular.
+_GRADING = 0.25
+
+
+class Quadrature(NamedTuple):
+    nodes: Int[np.ndarray, "panel node"]  # places among the outputs
+    weights: Float[np.ndarray, "panel node"]
+    since: Int[np.ndarray, " time"]  # the panels before each interval's start
+    until: Int[np.ndarray, " time"]  # and before its end
+
+
+class Outputs(NamedTuple):
+    ts: Float[np.ndarray, " output"]
+    wanted: Int[np.ndarray, " time"]  # places among `ts`
+    quadrature: Quadrature | None
+
+
+def plan_outputs(
+    setup: Setup, extra_times: np.ndarray, breaks: np.ndarray, fineness: int
+) -> Outputs:
+    """For the table's times, then `extra_times`, where an incidence covers the usual spacing."""
+    times = np.r_[setup.times, extra_times]
+    if not any(o.is_incidence for o in setup.observations):
+        return Outputs(*_in_order(times), None)
+    since = np.maximum(np.r_[row_intervals(setup), extra_times - setup.spacing], setup.origin)
+    edges = _panel_edges(setup, np.r_[times, since], breaks, fineness)
+    x, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+    widths = np.diff(edges)[:, None]
+    nodes = edges[:-1, None] + widths * (x + 1) / 2
+    ts, places = _in_order(np.r_[times, nodes.ravel()])
+    quadrature = Quadrature(
+        indices(places[len(times) : len(times) + nodes.size].reshape(nodes.shape)),
+        padded(widths * weights / 2),
+        indices(np.asarray(np.searchsorted(edges, since))),
+        indices(np.searchsorted(edges, times)),
+    )
+    return Outputs(ts, indices(places[: len(times)]), quadrature)
+
+
+def _in_order(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times sorted, and the place of each. Repeats stay, so that shapes follow the counts."""
+    order = np.argsort(times, kind="stable")
+    return padded(times[order]), indices(np.argsort(order))
+
+
+def _panel_edges(setup: Setup, wanted: np.ndarray, breaks: np.ndarray, fineness: int) -> np.ndarray:
+    origin, end = setup.origin, wanted.max()
+    longest = setup.span * _LONGEST_PANEL / fineness
+    singular = np.r_[origin, breaks[breaks > origin]]
+    graded = singular[:, None] + min(longest, setup.spacing) * _GRADING ** np.arange(2 + fineness)
+    edges = np.unique(np.r_[wanted, singular, graded.ravel()].clip(max=end))
+    counts = np.maximum(np.ceil(np.diff(edges) / longest), fineness).astype(int)
+    parts = [np.linspace(edges[i], edges[i + 1], n, endpoint=False) for i, n in enumerate(counts)]
+    return np.concatenate([*parts, [end]])
+
+
+def row_intervals(setup: Setup) -> np.ndarray:
+    """Where each row's incidence begins: at the row before, and the first as long as the second."""
+    times = setup.times
+    return np.r_[times[0] - (times[1] - times[0] if len(times) > 1 else setup.span), times[:-1]]

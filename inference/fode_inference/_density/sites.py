@@ -1,0 +1,52 @@
+"""Which part of the sampler's vector belongs to which random variable."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._study.priors import Prior
+from .._study.setup import Setup
+
+_STANDARD = Prior("Normal", {"loc": 0.0, "scale": 1.0})
+
+
+class Site(NamedTuple):
+    """One random variable of the model: a quantity before its prior's factor, or its offsets."""
+
+    name: str
+    quantity: str
+    prior: Prior
+    shape: tuple[int, ...]
+    positions: slice
+
+
+class Sites(list[Site]):
+    """One for each free quantity, in their order, and then the offsets of those that vary."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.size = 0
+        starts = [f"{state}_0" for state in setup.model.states]
+        for name, prior in setup.free.items():
+            shape = (len(setup.groups),) if setup.groups and name in starts else ()
+            self._add(name if prior.is_plain else f"{name}_unscaled", name, prior, shape)
+        for name in setup.vary:
+            self._add(f"{name}_offset", name, _STANDARD, (len(setup.groups),))
+
+    def _add(self, name: str, quantity: str, prior: Prior, shape: tuple[int, ...]) -> None:
+        positions = slice(self.size, self.size + math.prod(shape))
+        self.append(Site(name, quantity, prior, shape, positions))
+        self.size = positions.stop
+
+    def split(self, z: Float[np.ndarray, "*batch size"]) -> dict[str, np.ndarray]:
+        """The last axis of `z`, by site."""
+        return {s.name: z[..., s.positions].reshape(z.shape[:-1] + s.shape) for s in self}
+
+    def sample(
+        self, rng: np.random.Generator, count: int, tail: float = 1e-12
+    ) -> Float[np.ndarray, "count size"]:
+        """Vectors drawn from the prior, without its outer `tail` on each side."""
+        shares = rng.uniform(tail, 1 - tail, (count, self.size))
+        parts = [s.prior.unconstrain(s.prior.law.ppf(shares[:, s.positions])) for s in self]
+        return np.concatenate(parts, axis=1)

@@ -1,0 +1,101 @@
+"""The posterior as the search sees it: heights by step control, and slopes on frozen steps."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._density.posterior import Posterior
+from .._density.programs import Argument
+from .._density.solver import Solver
+from .kernel import Frozen, Kernel, Steps
+from .nuts import Leaf
+
+Vector = Float[np.ndarray, " size"]
+
+# Frozen steps are chosen again when their error is this many times the tolerance,
+_STALE_ERROR = 30
+# and after this many rounds, in case fewer would now do.
+_ROUNDS_ON_THE_SAME_STEPS = 20
+
+
+class Point(NamedTuple):
+    z: Vector
+    energy: float  # minus the log density
+    steps: Steps | None  # None under a fixed-step scheme
+
+
+class Trial(NamedTuple):
+    z: Vector
+    ceiling: float  # an energy above this may be given as infinite
+
+
+class Slope(NamedTuple):
+    energy: float  # infinite where there is no gradient
+    gradient: Vector
+
+
+class Terrain:
+    """Given the observations up to `until`."""
+
+    def __init__(self, posterior: Posterior, kernel: Kernel, solver: Solver, until: float) -> None:
+        self.kernel, self._density = kernel, Argument(posterior.density(until=until))
+        self.has_scheme = posterior.setup.scheme is not None
+        self._solve = solver.function(False, until, lambda x: (x.log_density, x.simulated.chosen))
+
+    def points(self, zs: Iterable[Vector]) -> list[Point]:
+        z = np.array(list(zs))
+        if not len(z):
+            return []
+        if self.has_scheme:
+            energies = self.leaves(self.kernel.freeze([]), z).energy
+            return [
+                Point(one, float(energy), None) for one, energy in zip(z, energies, strict=True)
+            ]
+        log_density, chosen = self._solve(z)
+        assert chosen is not None
+        return [Point(z[i], -float(log_density[i]), Steps.of(chosen, i)) for i in range(len(z))]
+
+    def leaves(self, frozen: Frozen, z: Float[np.ndarray, "point size"]) -> Leaf:
+        return self.kernel.evaluate(self._density, frozen, z)
+
+
+class Party:
+    """Gives slopes to several walkers at once, on steps that they share while those serve."""
+
+    def __init__(self, terrain: Terrain, starts: Sequence[Point]) -> None:
+        self._terrain, self._rounds = terrain, 0
+        self._steps = {walker: start.steps for walker, start in enumerate(starts)}
+        self._frozen = terrain.kernel.freeze(list(self._steps.values()))
+
+    def slopes(self, trials: Mapping[int, Trial]) -> dict[int, Slope]:
+        """For the walkers that are still on their way."""
+        slopes, doubtful = self._evaluate(trials)
+        self._rounds += 1
+        if self._rounds % _ROUNDS_ON_THE_SAME_STEPS == 0:
+            doubtful = list(trials)
+        if self._terrain.has_scheme or not doubtful:
+            return slopes
+        promising = {}
+        for walker, point in zip(
+            doubtful, self._terrain.points(trials[w].z for w in doubtful), strict=True
+        ):
+            if point.energy < trials[walker].ceiling:
+                promising[walker], self._steps[walker] = trials[walker], point.steps
+            else:
+                slopes[walker] = slopes[walker]._replace(energy=np.inf)
+        if promising:
+            self._frozen = self._terrain.kernel.freeze([self._steps[walker] for walker in trials])
+            slopes |= self._evaluate(promising)[0]
+        return slopes
+
+    def _evaluate(self, trials: Mapping[int, Trial]) -> tuple[dict[int, Slope], list[int]]:
+        """Also the walkers whom the steps may have failed."""
+        found = self._terrain.leaves(self._frozen, np.array([trial.z for trial in trials.values()]))
+        energies = np.where(np.isfinite(found.gradient).all(axis=1), found.energy, np.inf)
+        served = np.isfinite(energies) & (found.error <= _STALE_ERROR)
+        slopes = {
+            w: Slope(energies[i], np.asarray(found.gradient[i])) for i, w in enumerate(trials)
+        }
+        return slopes, [walker for walker, ok in zip(trials, served, strict=True) if not ok]
