@@ -10,8 +10,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fode_jax._support.folders import Contents, require_writable, staged
 from fode_jax._support.names import cell_text
-from fode_jax._support.output import require_writable, staged, write_frame
+from fode_jax._support.output import write_frame
 
 FAILED, BAD_INPUT, UNTRUSTWORTHY = 1, 2, 3
 
@@ -72,7 +73,7 @@ def show_json(value: Any) -> None:
 def reserve(out: Path | None, main_table: str, force: bool) -> None:
     """Find an unusable folder before the work."""
     if out is not None:
-        require_writable(out, [f"{main_table}.csv"], force)
+        require_writable(out, Contents([f"{main_table}.csv"]), force)
 
 
 def save(
@@ -88,9 +89,8 @@ def save(
     pictures = {
         f"{name}.{kind}": figure for name, figure in figures.items() for kind in ("pdf", "png")
     }
-    with staged(
-        out, [*pictures, *(f"{name}.csv" for name in reversed(list(tables)))], force
-    ) as stage:
+    contents = Contents([*pictures, *(f"{name}.csv" for name in reversed(list(tables)))])
+    with staged(out, contents, force) as stage:
         for name, figure in pictures.items():
             figure.savefig(stage / name, dpi=150)
         for name, frame in tables.items():

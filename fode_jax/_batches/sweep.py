@@ -1,5 +1,6 @@
 """A design too large to hold, written chunk by chunk so that it survives being stopped."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -14,7 +15,8 @@ import xarray as xr
 
 from .._derivatives import Derivative
 from .._solvers.solution import Status
-from .._support.output import atomically, require_writable, resumable
+from .._support.folders import Contents, require_writable, staged
+from .._support.output import atomically, resumable
 from .._support.precision import setting
 from .._support.progress import reporting
 from ..models._model import Model
@@ -26,6 +28,16 @@ FORMAT_VERSION = 1
 FILE = "sweep.nc"
 _CHUNK_BYTES = 2**25
 _LARGEST_CHUNK = 16_384
+
+
+def _recognise(folder: Path) -> list[str]:
+    with contextlib.suppress(OSError, ValueError), h5netcdf.File(folder / FILE, "r") as file:
+        if "fode" in file.attrs:
+            return [FILE]
+    return []
+
+
+_CONTENTS = Contents([FILE], _recognise)
 
 
 class _Chunk(NamedTuple):
@@ -127,7 +139,7 @@ def sweep(
         )
     if ts.ndim != 1 or len(ts) < 2:
         raise ValueError("ts must be a vector of at least two times.")
-    require_writable(folder, [FILE], force)
+    require_writable(folder, _CONTENTS, force)
     description = json.dumps(
         _describe(inputs, design, ts, options) | {"trajectories": trajectories}
     )
@@ -137,6 +149,8 @@ def sweep(
     prefix = hashlib.sha256(description.encode()).hexdigest()[:16]
 
     with resumable(folder, "sweep") as scratch, reporting(progress) as update:
+        if not force:
+            _require_no_other_checkpoint(scratch, prefix)
         paths = [scratch / f"sweep-{prefix}-{index}.npz" for index in range(count)]
         pending = [index for index, path in enumerate(paths) if not path.exists()]
 
@@ -158,10 +172,18 @@ def sweep(
             done += 1
             update("Sweeping", done / count)
         update(f"Writing {FILE}", None)
-        merged = scratch / "merged.partial"
-        _merge(merged, paths, design, model, ts, description)
-        merged.replace(folder / FILE)
+        with staged(folder, _CONTENTS, force) as stage:
+            _merge(stage / FILE, paths, design, model, ts, description)
     return open_sweep(folder)
+
+
+def _require_no_other_checkpoint(scratch: Path, prefix: str) -> None:
+    if any(not path.name.startswith(f"sweep-{prefix}-") for path in scratch.glob("sweep-*.npz")):
+        raise FileExistsError(
+            f"{scratch.parent} holds the checkpoint of a sweep with other settings. "
+            "Repeat that sweep to finish it, choose another folder, "
+            "or discard it with --force (force=True)."
+        )
 
 
 def _merge(

@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 
 from fode_jax._batches.cluster import run_tasks
-from fode_jax._support.output import require_writable, staged, write_frame
+from fode_jax._support.folders import Contents, require_writable, staged
+from fode_jax._support.output import write_frame
 from fode_jax._support.progress import reporting
 
 from ._evidence.ranks import Judgement, judge
@@ -20,7 +21,7 @@ from ._reporting.pages import write_calibration
 from ._study.preparation import prepare
 from ._study.sections import Study, StudyLike, as_study
 
-CONTENTS = ("ranks.png", "ranks.pdf", "ranks.csv", "calibration.html", "calibration.csv")
+CONTENTS = Contents(("ranks.png", "ranks.pdf", "ranks.csv", "calibration.html", "calibration.csv"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Calibration:
 
     def save(self, folder: str | os.PathLike, *, force: bool = False) -> None:
         """Write the ranks, the tests, the rank plots and a page that shows them."""
+        require_writable(Path(folder), CONTENTS, force)
         with staged(Path(folder), CONTENTS, force) as stage:
             write_frame(stage / "ranks.csv", self.ranks)
             write_frame(stage / "calibration.csv", self.table)

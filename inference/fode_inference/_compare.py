@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from fode_jax._support.output import require_writable, staged, write_frame
+from fode_jax._support.folders import Contents, require_writable, staged
+from fode_jax._support.output import write_frame
 
 from ._evidence.bayes_factor import BayesFactor
 from ._fit import fit_setup
@@ -20,7 +21,7 @@ from ._study.sections import Study, StudyLike, as_study
 from ._study.variants import last_kept_time, under_derivative
 
 DEFAULT_DERIVATIVES = ("ordinary", "caputo", "conformable")
-CONTENTS = ("comparison.html", "comparison.csv")
+CONTENTS = Contents(("comparison.html", "comparison.csv"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +36,11 @@ class Comparison:
 
     def save(self, folder: str | os.PathLike, *, force: bool = False) -> None:
         """Write comparison.csv and comparison.html."""
+        require_writable(Path(folder), CONTENTS, force)
         with staged(Path(folder), CONTENTS, force) as stage:
             ranking = Ranking(self.table, self.verdicts, self.warnings, self.bayes_factors)
-            write_comparison(stage / CONTENTS[0], ranking)
-            write_frame(stage / CONTENTS[1], self.table)
+            write_comparison(stage / "comparison.html", ranking)
+            write_frame(stage / "comparison.csv", self.table)
 
 
 def _fit_each(

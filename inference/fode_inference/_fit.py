@@ -5,7 +5,8 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from fode_jax._support.output import require_writable, resumable
+from fode_jax._support.folders import require_writable
+from fode_jax._support.output import resumable
 from fode_jax._support.progress import reporting
 
 from ._density.numpyro_model import as_numpyro_model

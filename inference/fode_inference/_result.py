@@ -12,6 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import fode_jax as fj
+from fode_jax._support.folders import require_writable
 from fode_jax._support.names import require_known
 from fode_jax._support.precision import in_float64
 from fode_jax._support.progress import reporting
@@ -170,6 +171,7 @@ class Result:
 
         `dynamics=result.dynamics()` adds that section to the report.
         """
+        require_writable(Path(folder), storage.CONTENTS, force)
         write_result(Path(folder), self._record, force, dynamics)
 
 

@@ -145,3 +145,17 @@ def test_a_checkpoint_of_format_version_1_is_resumed(tmp_path, monkeypatch, caps
     )
     assert "Resuming from a checkpoint of 1 of 1 chunks" in capsys.readouterr().err
     np.testing.assert_allclose(found["final"][:, 0], exact_ml(-ks * 2**0.8, 0.8), rtol=1e-5)
+
+
+def test_other_settings_discard_a_checkpoint_only_with_force(tmp_path):
+    shutil.copytree(ROOT / "tests" / "formats" / "sweep_checkpoint_v1", out := tmp_path / "out")
+    (kept,) = (out / "checkpoint").iterdir()
+    arguments = DECAY, fj.Caputo(0.8), [0, 1, 2], fj.Design.grid({"k": [1.0, 3.0]}), out
+    with pytest.raises(FileExistsError, match="other settings.*--force"):
+        fj.sweep(*arguments, y0=[1.0])
+    assert kept.exists()
+    fj.sweep(*arguments, y0=[1.0], force=True).close()
+    assert not kept.exists()
+    (out / "sweep.nc").write_text("mine")
+    with pytest.raises(FileExistsError, match="would be replaced"):
+        fj.sweep(*arguments, y0=[1.0], force=True)

@@ -17,8 +17,6 @@ from fode_inference._result import record_of
 from playwright.sync_api import sync_playwright
 from support import ROOT, SAVED_FIT, python, start, wait_for
 
-from fode_jax._support.output import staged
-
 HOSTILE = '=<img src=x onerror=document.title=1>$\\frac{/"'
 
 
@@ -173,19 +171,17 @@ def test_a_killed_fit_resumes_to_the_same_draws(tmp_path):
     np.testing.assert_array_equal(resumed, whole)
 
 
-def test_force_removes_what_is_stale_and_never_replaces_a_users_file(tmp_path):
-    def write(*names):
-        with staged(tmp_path, names, force=True) as stage:
-            for name in names:
-                (stage / name).write_text("ours")
+def test_a_users_own_files_under_our_names_are_never_replaced(tmp_path):
+    result = fi.load(SAVED_FIT)
+    for name in ("data.csv", "posterior.nc"):
+        (tmp_path / name).write_text("mine")
+    (tmp_path / ".previous-left").mkdir()
+    with pytest.raises(FileExistsError, match="not part of"):
+        result.save(tmp_path, force=True)
+    assert (tmp_path / "posterior.nc").read_text() == "mine"
 
-    write("old.png", "main.csv")
-    (tmp_path / "mine.csv").write_text("mine")
-    with pytest.raises(FileExistsError, match="mine.csv"):
-        write("mine.csv", "main.csv")
-    write("new.png", "main.csv")
-    assert sorted(path.name for path in tmp_path.glob("[a-z]*")) == [
-        "main.csv",
-        "mine.csv",
-        "new.png",
-    ]
+    shutil.copytree(SAVED_FIT, out := tmp_path / "out")
+    (out / ".posterior-files").write_text("\n".join(os.listdir(out)))
+    (out / "data.csv").write_text("hour,yeast\n0,1\n1,2\n")
+    with pytest.raises(FileExistsError, match="data.csv has changed"):
+        result.save(out, force=True)

@@ -11,8 +11,8 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from fode_jax._support.folders import staged
 from fode_jax._support.names import cell_text
-from fode_jax._support.output import staged
 
 from .._evidence.ranks import Judgement
 from .._results import storage

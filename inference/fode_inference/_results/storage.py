@@ -1,5 +1,6 @@
 """A result folder: what it holds, and how it is written and read."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -12,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from fode_jax import Model
+from fode_jax._support.folders import Contents
 from fode_jax._support.output import write_frame
 
 from .._evidence.bayes_factor import BayesFactor
@@ -30,8 +32,7 @@ DATA = "data.csv"
 SUMMARY = "summary.csv"
 REPORT = "report.html"
 FIGURES = "figures"
-# The posterior comes last: a folder that has it is complete.
-CONTENTS = (DATA, STUDY, SUMMARY, REPORT, FIGURES, POSTERIOR)
+_FIGURE_NAMES = ("fit", "order", "pairs", "priors", "residuals", "traces")
 
 
 def portable_study(study: Study) -> str:
@@ -110,3 +111,24 @@ def read_record(folder: str | os.PathLike, model: Model | None) -> Record:
     facts = _facts(tree.attrs["fode"])
     setup = dataclasses.replace(prepare(study, table), defaulted=facts.default_priors)
     return Record(setup, facts, tree)
+
+
+def _recognise(folder: Path) -> list[str]:
+    """The files of a result of format version 1, but for those that are not as it left them."""
+    try:
+        attrs = _read_tree(folder).attrs
+    except ValueError:
+        return []
+    figures = [f"{FIGURES}/{name}.{kind}" for name in _FIGURE_NAMES for kind in ("png", "pdf")]
+    found = [POSTERIOR, SUMMARY, REPORT, *figures]
+    with contextlib.suppress(ValueError, OSError):
+        if (folder / STUDY).read_text(encoding="utf-8") == attrs["study"]:
+            found.append(STUDY)
+    with contextlib.suppress(ValueError, OSError):
+        table = load_table(from_sections(tomllib.loads(attrs["study"]), folder).data)
+        if digest(table) == attrs["data_sha256"]:
+            found.append(DATA)
+    return found
+
+
+CONTENTS = Contents((DATA, STUDY, SUMMARY, REPORT, FIGURES, POSTERIOR), _recognise, [STUDY])
