@@ -5,7 +5,7 @@ VENV ?= .venv$(if $(filter python3,$(PYTHON)),,-$(shell $(PYTHON) -c "import sys
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-core test-docs lint format bench notebooks
+.PHONY: demo test test-slow test-core test-docs test-lowest lint format bench notebooks
 
 $(VENV)/.core: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
@@ -20,7 +20,7 @@ demo: $(VENV)/.core
 	$(BIN)/fode fit inference/studies/lynx_hare.toml --out results/demo --force
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow and not docs and not wheel" $(ARGS)
+	$(PYTEST) -m "not slow and not docs and not wheel and not lowest" $(ARGS)
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) --dist load -m slow $(ARGS)
@@ -32,6 +32,13 @@ test-core: $(VENV)/.dev
 
 test-docs: $(VENV)/.dev
 	$(PYTEST) --dist load -m "docs or wheel"
+
+# Needs Python 3.11: the oldest releases have no wheels for later ones.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install -q --no-compile -c .venv-lowest/pins.txt -e . pytest openpyxl
+	.venv-lowest/bin/pytest -q --noconftest tests/test_lowest.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
