@@ -1,6 +1,7 @@
 """A right-hand side with named states and parameters."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +23,7 @@ from ._binding import (
 )
 from ._definition import Definition, Equations
 from ._expression import TIME, Expression
+from ._hints import likely_slips
 from ._syntax import quoted
 
 MAX_STATES = 500
@@ -65,6 +67,8 @@ class Model(Definition):
                     f"In {quoted(time.text)}: the time of a switch must be a number or a "
                     f"parameter, so it cannot depend on {min(moving)!r}."
                 )
+        for doubt in likely_slips(list(function.expressions.values()), list(equations), parameters):
+            warnings.warn(doubt, stacklevel=2)
         return cls(function, tuple(equations), parameters, equations=dict(equations), **details)
 
     def __repr__(self) -> str:

@@ -4,14 +4,19 @@ A unit is a vector of exponents over the bases: each state or covariate, time, a
 "clock", which is time^q. Terms that are added must agree, which is a linear system.
 """
 
+import collections
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.linalg
 
 from ._expression import CONSTANTS, SWITCHES, TIME, Expression
-from ._syntax import Name, Node, Number, names_in
+from ._syntax import Call, Name, Node, Number, names_in
+from ._terms import factors, sign_of, terms
+
+_LOGARITHMS = ("log", "ln", "log10")
 
 
 def clock(state: str) -> str:
@@ -36,7 +41,10 @@ class Units:
 
 
 class _Constraints:
-    def __init__(self, symbols: Sequence[str]) -> None:
+    """`exponents` has a value for each name, which it takes where it stands in an exponent."""
+
+    def __init__(self, symbols: Sequence[str], exponents: Mapping[str, float]) -> None:
+        self.exponents = exponents
         self.unit = dict(zip(symbols, np.eye(len(symbols)), strict=True))
         self.plain = np.zeros(len(symbols))
         self.rows = [self.plain]
@@ -52,8 +60,10 @@ class _Constraints:
             return self.plain if node.value else None
         if isinstance(node, Name):
             return self.plain if node.name in CONSTANTS else self.unit[node.name]
+        if node.function in ("+", "-"):
+            return functools.reduce(self.equate, map(self.of, _with_logs_joined(node)))
         function, parts = node.function, [self.of(argument) for argument in node.arguments]
-        if function in ("+", "-", "min", "max"):
+        if function in ("min", "max"):
             return self.equate(*parts)
         if function in ("neg", "abs"):
             return parts[0]
@@ -63,8 +73,9 @@ class _Constraints:
             return known[0] + sign * known[1] if len(known) == 2 else None
         if function == "sqrt":
             return known[0] / 2 if known else None
-        if function == "^" and not names_in(node.arguments[1]):
-            power = Expression("", node.arguments[1])({})
+        if function == "^":
+            self.equate(parts[1], self.plain)
+            power = Expression("", node.arguments[1])(self.exponents)
             return None if parts[0] is None else parts[0] * (power if np.isfinite(power) else 0)
         for argument, part in zip(node.arguments, parts, strict=True):
             if function not in SWITCHES:
@@ -72,6 +83,30 @@ class _Constraints:
             elif names_in(argument):
                 self.equate(part, self.unit[TIME])
         return self.plain
+
+
+def _with_logs_joined(total: Node) -> list[Node]:
+    """The terms of a sum, with `a*log(K) - a*log(N)` as one that has `log(K/N)`."""
+    kept, families = [], collections.defaultdict(list)
+    for sign, term in terms(total):
+        parts = factors(term)
+        logs = [x for p, x in parts if p > 0 and isinstance(x, Call) and x.function in _LOGARITHMS]
+        if len(logs) == 1:
+            parts.remove((1, logs[0]))
+            families[tuple(sorted(parts, key=repr))].append((sign * sign_of(term), logs[0]))
+        else:
+            kept.append(term)
+    for others, members in families.items():
+        inside = _product([(sign, log.arguments[0]) for sign, log in members])
+        kept.append(_product([*others, (1, Call("log", (inside,)))]))
+    return kept
+
+
+def _product(parts: Sequence[tuple[int, Node]]) -> Node:
+    product: Node = Number(1.0)
+    for power, part in parts:
+        product = Call("*" if power > 0 else "/", (product, part))
+    return product
 
 
 def _solve(matrix: np.ndarray, target: np.ndarray, preference: Sequence[int]) -> np.ndarray:
@@ -98,14 +133,20 @@ def infer_units(
     observed = observed or {}
     sizes, clocks = [*sizes, *observed], [clock(state) for state in equations]
     bases = [*sizes, TIME, *clocks]
-    system = _Constraints([*parameters, *bases])
-    for state, equation in equations.items():
-        system.equate(system.of(equation.tree), system.unit[state] - system.unit[clock(state)])
-    n_dynamic = len(system.rows)
-    for name, (expression, power) in observed.items():
-        rate = power * system.unit[clocks[0]]
-        system.equate(system.of(expression.tree), system.unit[name] - rate)
-    rows = np.array(system.rows)
+    symbols, dynamic, measured = [*parameters, *bases], [], []
+    # Units must agree whatever a fitted exponent is. Two unrelated values near 1 stand for all.
+    for side in (-1, 1):
+        values = {name: 1 + side * 0.1 / np.sqrt(2 + i) for i, name in enumerate(symbols)}
+        system = _Constraints(symbols, values)
+        for state, equation in equations.items():
+            system.equate(system.of(equation.tree), system.unit[state] - system.unit[clock(state)])
+        dynamic += system.rows
+        system.rows = []
+        for name, (expression, power) in observed.items():
+            rate = power * system.unit[clocks[0]]
+            system.equate(system.of(expression.tree), system.unit[name] - rate)
+        measured += system.rows
+    rows = np.array(dynamic + measured)
     matrix, target = rows[:, : len(parameters)], -rows[:, len(parameters) :]
 
     # In beta*S*I/N either parameter could carry any unit. By custom the first is the rate.
@@ -121,7 +162,9 @@ def infer_units(
     free = scipy.linalg.null_space(misfit[:, : len(sizes)].round(9), 1e-6)
     changes = scipy.linalg.orth(np.c_[free, np.ones(len(sizes))], 1e-6)
     solution[:, : len(sizes)] = solution[:, : len(sizes)] @ changes @ changes.T
-    misfit = misfit[:n_dynamic]
+    # Whether a unit is built in is for the equations alone to say.
+    matrix, target = matrix[: len(dynamic)], target[: len(dynamic)]
+    misfit = matrix @ _solve(matrix, target, order) - target
 
     def absorbed(*group: str) -> bool:
         return bool(np.allclose(misfit[:, [bases.index(b) for b in group]].sum(1), 0, atol=1e-8))

@@ -8,6 +8,7 @@ import numpy as np
 from fode_jax import Model, models
 from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME
+from fode_jax.models._hints import shares
 from fode_jax.models._syntax import Name
 from fode_jax.models._units import Units, clock, infer_units
 
@@ -15,6 +16,7 @@ from .observations import Observation
 
 ORDER = "Uniform(0.3, 1)"
 SPREAD = "HalfNormal(0.5)"
+RELATIVE_SIGMA = "LogNormal(log(0.2), 1)"
 
 
 def is_population(model: Model) -> bool:
@@ -59,6 +61,8 @@ class Defaults:
         self._span = float(self._times[-1] - origin)
         self._sizes = self._typical_sizes()
         self.units: Units | None = None
+        texts = [*expressions(model).values(), *(o.expression for o in observations)]
+        self._shares = shares(texts, [*model.parameters, *extra_parameters])
         if expressions(model):
             self.units = infer_units(
                 expressions(model),
@@ -90,6 +94,8 @@ class Defaults:
         else:
             raise ValueError("The units of a Python function are unknown, so give it a prior.")
         low, high = model.ranges.get(name, (0, math.inf))
+        if name in self._shares and low < 1:
+            low, high = max(low, 0), min(high, 1)
         if math.isfinite(low) and math.isfinite(high):
             return f"Uniform({low!r}, {high!r})"
         size = float(
@@ -134,13 +140,12 @@ class Defaults:
     def noise(self, observation: Observation, prefix: str) -> str:
         if prefix == "rho":
             # Uniform on the correlation between neighbouring observations.
-            lags = observation.lags[np.isfinite(observation.lags)]
-            return f"Uniform(0, 1)^(1/{_text(float(np.median(lags)) if len(lags) else 1)})"
+            return f"Uniform(0, 1)^(1/{_text(observation.usual_lag)})"
         if prefix == "sigma" and observation.noise != "lognormal":
             spread = float(np.std(observation.values)) or _typical(observation.values)
             return f"LogNormal(log({_text(spread / 5)}), 1.5)"
         return {
-            "sigma": "LogNormal(log(0.2), 1)",
+            "sigma": RELATIVE_SIGMA,
             "nu": "Gamma(2, 0.1)",
             "phi": "LogNormal(log(10), 1.5)",
         }[prefix]

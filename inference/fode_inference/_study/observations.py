@@ -65,6 +65,11 @@ class Observation:
         follows = (previous >= 0) & (self.groups[previous] == self.groups)
         return np.where(follows, self.times - self.times[previous], np.inf)
 
+    @property
+    def usual_lag(self) -> float:
+        lags = self.lags[np.isfinite(self.lags)]
+        return float(np.median(lags)) if len(lags) else 1.0
+
     def _own(self, values: Mapping[str, Any], prefix: str) -> Any:
         """A noise parameter at each observation; it may have a last axis of groups."""
         return values[f"{prefix}_{self.name}"][..., self.groups]
