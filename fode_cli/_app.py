@@ -3,16 +3,19 @@
 import gc
 import importlib.metadata
 import sys
+import traceback
 import warnings
 from typing import Annotated
 
 import typer
 
+import fode_jax
 from fode_jax._support.cache import drop_unreadable_jax_entries
+from fode_jax._support.errors import is_refusal
 from fode_jax._support.progress import reporting
 
 from . import _analyse, _data, _fit, _results, _sensitivity, _simulate, _sweep
-from ._console import BAD_INPUT, FAILED, complain
+from ._console import BAD_INPUT, FAILED, INTERNAL_ERROR, complain
 
 app = typer.Typer(
     help="Fit, simulate and analyse fractional-order population models.",
@@ -79,13 +82,18 @@ def main(arguments: list[str] | None = None) -> None:
         with warnings.catch_warnings(), reporting(not sys.stderr.isatty()):
             warnings.showwarning = _show_warning
             app(arguments, prog_name="fode")
-    except (ValueError, OSError) as error:
-        complain(f"Error: {error}")
-        sys.exit(BAD_INPUT)
-    except RuntimeError as error:
-        from fode_jax import SolveError
+    except Exception as error:
+        sys.exit(_explain(error))
 
-        if not isinstance(error, SolveError):
-            raise
+
+def _explain(error: Exception) -> int:
+    """Print what went wrong, and return the exit status."""
+    if isinstance(error, OSError) or (isinstance(error, ValueError) and is_refusal(error)):
+        complain(f"Error: {error}")
+        return BAD_INPUT
+    if isinstance(error, RuntimeError) and isinstance(error, fode_jax.SolveError):
         complain(f"Error: {str(error).partition(' To get NaN')[0]}")
-        sys.exit(FAILED)
+        return FAILED
+    traceback.print_exception(error)
+    complain("Internal error: the fault is fode-jax's own. Please report it, with the lines above.")
+    return INTERNAL_ERROR

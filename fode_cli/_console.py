@@ -14,7 +14,7 @@ from fode_jax._support.folders import Contents, require_writable, staged
 from fode_jax._support.names import cell_text
 from fode_jax._support.output import write_frame
 
-FAILED, BAD_INPUT, UNTRUSTWORTHY = 1, 2, 3
+FAILED, BAD_INPUT, UNTRUSTWORTHY, INTERNAL_ERROR = 1, 2, 3, 4
 
 
 def _printable(text: str) -> str:

@@ -110,7 +110,8 @@ def _study(
     if model is not None:
         from fode_inference._study.model_file import read_model
 
-        named = read_model(model).section.model_dump(exclude_unset=True)
+        file = read_model(model)
+        named = file.section.model_dump(exclude_unset=True)
         sections["model"] = {"name": None, "equations": None} | named
     if source.suffix.lower() == ".toml":
         study = Study.from_file(source)
@@ -120,6 +121,9 @@ def _study(
         )
     else:
         study = Study(data=source, **sections)
+    if model is not None:
+        sections["priors"] = file.priors
+        _mention_what_is_not_used(model, file)
     measured = opt.pairs("--observe", observe)
     if len({column for _, column in measured}) < len(measured):
         raise ValueError(
@@ -131,6 +135,18 @@ def _study(
         for of, column in measured
     }
     return study.updated(**sections, observe=entries)
+
+
+def _mention_what_is_not_used(name: str, file: Any) -> None:
+    if values := file.params | {f"{state}_0": value for state, value in file.y0.items()}:
+        first = next(iter(values))
+        complain(
+            f"Warning: {name} has values for {', '.join(values)}, which only simulations use. "
+            f"To hold one fixed in the fit, give it as a prior: --prior {first}={values[first]}."
+        )
+    if file.unused:
+        listed = ", ".join(f"[{section}]" for section in file.unused)
+        complain(f"Warning: --model takes the model and the priors of {name}, but not {listed}.")
 
 
 def _print_result(result: Any, out: Path) -> None:

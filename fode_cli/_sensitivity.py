@@ -1,10 +1,12 @@
 """`fode sensitivity`."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from typer import Option
 
-from fode_jax._support.names import require_known
+from fode_jax._support.names import plain_name, require_known
 
 from . import _options as opt
 from ._console import reserve, save, say, show
@@ -75,7 +77,7 @@ def sensitivity(
     elif method == "identifiability":
         sds = opt.numbers("--observe", observe) or dict.fromkeys(run.model.states, 0.1)
         tables, figures = _design(
-            fj.identifiability(run.model, operator, ts, sds, noise=noise, **local)
+            fj.identifiability(run.model, operator, ts, sds, noise=noise, **local), run.model.states
         )
     else:
         over = run.draws or opt.ranges(vary)
@@ -90,12 +92,16 @@ def sensitivity(
             **run.with_start,
         )
         say(f"Indices of the {summary} value:")
-        show(found.sel(summary=summary, drop=True).to_dataframe())
+        show(_plainly(found.sel(summary=summary, drop=True).to_dataframe(), run.model.states))
         tables, figures = (
             {"sensitivity": found.to_dataframe()},
             {"indices": _by_output(fj.plots.indices, found, summary)},
         )
     save(out, force, tables, figures)
+
+
+def _plainly(table: Any, states: Sequence[str]) -> Any:
+    return table.rename(index=lambda name: plain_name(name, states))
 
 
 def _by_output(plot: Any, found: Any, *arguments: Any) -> Any:
@@ -112,7 +118,8 @@ def _local(found: Any, summary: str) -> Output:
     from fode_jax import plots
 
     say(f"Elasticities of the {summary} value (per cent change for one per cent of the input):")
-    show(found["summary_elasticity"].sel(summary=summary).T.to_pandas())
+    table = found["summary_elasticity"].sel(summary=summary).T.to_pandas()
+    show(_plainly(table, list(found["output"].values)))
     kinds = ("derivative", "elasticity", "value")
     tables = {
         name: found[[prefix + kind for kind in kinds]].to_dataframe()
@@ -150,17 +157,18 @@ def _of_equilibria(run: Run, derivative: Any) -> Output:
     return {"sensitivity": pd.concat(tables, names=["number", "equilibrium"])}, {}
 
 
-def _design(found: Any) -> Output:
+def _design(found: Any, states: Sequence[str]) -> Output:
     from fode_jax import plots
     from fode_jax._support.style import grid
 
     say(*found.weak_directions, "", "Relative standard errors:")
-    show(found.standard_errors.to_frame())
+    show(_plainly(found.standard_errors.to_frame(), states))
     if len(found.next_times):
         say("", "The further observations that would narrow q most:")
         show(found.next_times)
     figure, ((ax,),) = grid(1, height=5.2)
-    plots.correlations(found, ax=ax)
+    labelled = _plainly(_plainly(found.correlations, states).T, states)
+    plots.correlations(dataclasses.replace(found, correlations=labelled), ax=ax)
     tables = {"sensitivity": found.standard_errors.to_frame(), "next_times": found.next_times}
     return tables | {"information": found.information.rename_axis("input")}, {
         "correlations": figure

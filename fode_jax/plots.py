@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from ._analysis.stability import margins as _margins
 from ._support.names import as_label as _label
+from ._support.names import plain_name as _plain_name
 from ._support.style import BLUE as _BLUE
 from ._support.style import COLOURS as _COLOURS
 from ._support.style import GREY as _GREY
@@ -254,9 +255,8 @@ def elasticities(
     ax, values = _axes(ax), found["elasticity"].sel(output=output)
     strongest = np.argsort(-abs(values).fillna(0).mean("time").values)[:most]
     for i, k in enumerate(strongest):
-        ax.plot(
-            values["time"], values[:, k], label=_label(values["input"].values[k]), **_line_style(i)
-        )
+        name = _plain_name(values["input"].values[k], list(found["output"].values))
+        ax.plot(values["time"], values[:, k], label=_label(name), **_line_style(i))
     ax.axhline(0, color=_GREY, lw=0.5)
     ax.set(xlabel="time", ylabel=_label(f"elasticity of {output}"))
     return _legend(ax)
@@ -285,7 +285,8 @@ def indices(
             color=(_BLUE, _ORANGE)[i],
             hatch="//" * i,
         )
-    ax.set_yticks(rows, [_label(name) for name in own["input"].values])
+    states = list(found["output"].values)
+    ax.set_yticks(rows, [_label(_plain_name(name, states)) for name in own["input"].values])
     ax.set(xlabel=_label(f"sensitivity of the {summary} {output}"))
     return _legend(ax)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._derivatives import Derivative
-from .._support.names import require_known
+from .._support.names import plain_name, require_known
 from ..models._model import Model
 from .sensitivity import sensitivity
 
@@ -145,7 +145,7 @@ def identifiability(
     covariance = _covariance(rows)
     errors = np.sqrt(np.diag(covariance))
     correlations = pd.DataFrame(covariance / np.outer(errors, errors), names, names)
-    sentences, extra = _weak_directions(rows, names), []
+    sentences, extra = _weak_directions(rows, [plain_name(n, model.states) for n in names]), []
     if "q" in names:
         k = names.index("q")
         offered = positions[len(ts) :]
@@ -154,7 +154,8 @@ def identifiability(
             partner = correlations["q"].drop("q").abs().idxmax()
             sentences.append(
                 f"q can be known to ±{point[k] * errors[k]:.2g}. It trades off most against "
-                f"{partner} (correlation {correlations['q'][partner]:+.2f})."
+                f"{plain_name(partner, model.states)} "
+                f"(correlation {correlations['q'][partner]:+.2f})."
             )
     return Identifiability(
         pd.DataFrame(rows.T @ rows, names, names),

@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable
+
+from .errors import prefixed
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -26,13 +28,17 @@ def require_known(kind: str, names: Iterable[str], known: Iterable[str]) -> None
             raise ValueError(unknown_name(kind, name, options))
 
 
-@contextlib.contextmanager
-def within(place: str) -> Iterator[None]:
+def within(place: str) -> contextlib.AbstractContextManager[None]:
     """Say where in the user's input a mistake lies."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"In {place}: {error}") from None
+    return prefixed(f"In {place}")
+
+
+def plain_name(name: str, states: Collection[str]) -> str:
+    """A quantity's name for reading. `R_0` is where R starts, and no reproduction number."""
+    stem, bracket, group = name.partition("[")
+    if stem.endswith("_0") and stem.removesuffix("_0") in states:
+        return f"start of {stem.removesuffix('_0')}{bracket}{group}"
+    return name
 
 
 def as_cell(text: str) -> str:

@@ -128,7 +128,7 @@ def test_forecast(fode, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        ("", "y_0"),
+        ("", "start of y"),
         ("--method identifiability", "trades off"),
         ("--method morris --vary k=1:2 --vary q=0.5:1 --size 8", "mu_star"),
     ],
@@ -187,3 +187,16 @@ def test_plots_draw_on_the_axes_they_are_given_and_keep_names_as_text():
     ax.figure.savefig(io.BytesIO())
     assert len(ax.get_legend().texts) == 2
     assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == 2
+
+
+@pytest.mark.parametrize("fault", [lambda *_: int("x"), lambda *_: np.ones(2) + np.ones(3), None])
+def test_an_internal_error_is_not_called_bad_input(fode, monkeypatch, tmp_path, fault):
+    monkeypatch.setattr("fode_inference._study.preparation.build_model", fault)
+    code, _, err = fode("fit", SAVED_FIT / "study.toml", "--out", tmp_path)
+    assert code == 4
+    assert "Traceback" in err and "Internal error" in err
+
+
+def test_a_start_is_labelled_as_one(fode):
+    out = fode("sensitivity", "sir", "--scenario", "example", "-d", "ordinary", "--until", 3)[1]
+    assert "start of R" in out and "R_0" not in out

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import fode_jax as fj
+from fode_jax._support.errors import prefixed
 from fode_jax._support.names import require_known
 
 from .._tables.grid import decode, read_bytes
@@ -22,6 +23,8 @@ class ModelFile:
     table: Table | None = None
     params: dict[str, Any] = dataclasses.field(default_factory=dict)
     y0: dict[str, Any] = dataclasses.field(default_factory=dict)
+    priors: dict[str, Any] = dataclasses.field(default_factory=dict)
+    unused: tuple[str, ...] = ()  # the sections of a study that a model does not bring
 
     def build(self) -> fj.Model:
         return build_model(self.section, self.table)
@@ -48,7 +51,7 @@ def read_model(source: str) -> ModelFile:
     if source in fj.models.names() or not (path.suffix or path.is_file()):
         require_known("model", [source], fj.models.names())
         return ModelFile(ModelSection(name=source))
-    try:
+    with prefixed(path.name):
         sections: dict[str, Any] = (
             read_toml(path) if path.suffix.lower() == ".toml" else _plain_equations(path)
         )
@@ -65,14 +68,16 @@ def read_model(source: str) -> ModelFile:
                 type(x) in (int, float) for x in table.values()
             ):
                 raise ValueError(f"[{key}] must give a number for each name.")
+        values["priors"] = sections.get("priors", {})
+        values["unused"] = tuple(key for key in ("observe", "sampler", "solver") if key in sections)
         if "data" in sections:
             study = from_sections(
-                {k: v for k, v in sections.items() if k not in values}, path.parent
+                {k: v for k, v in sections.items() if k not in ("params", "y0")}, path.parent
             )
             return ModelFile(
                 study.model, load_table(study.data) if study.model.covariates else None, **values
             )
         given = sections.get("model", {"equations": sections.get("equations")})
-        return ModelFile(Study(data=path, model=given).model, None, **values)
-    except ValueError as error:
-        raise ValueError(f"{path.name}: {error}") from None
+        return ModelFile(
+            Study(data=path, model=given, priors=values["priors"]).model, None, **values
+        )

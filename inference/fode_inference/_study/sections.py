@@ -13,6 +13,7 @@ import pydantic
 import tomli_w
 from pydantic import Field
 
+from fode_jax._support.errors import prefixed
 from fode_jax._support.names import unknown_name
 
 from .._tables.grid import decode, read_bytes
@@ -150,10 +151,8 @@ class Study(_Section):
     def from_file(cls, path: str | os.PathLike) -> "Study":
         """Read a TOML study. Its data file is relative to it."""
         path = Path(path)
-        try:
+        with prefixed(path.name):
             return cls(**_located(read_toml(path), path.parent))
-        except ValueError as error:
-            raise ValueError(f"{path.name}: {error}") from None
 
     def updated(self, **sections: Mapping[str, Any]) -> "Study":
         """A copy with some keys changed: `study.updated(sampler={"seed": 1})`."""
