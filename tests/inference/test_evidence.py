@@ -4,7 +4,9 @@ import fode_inference as fi
 import numpy as np
 import pandas as pd
 import pytest
-from fode_inference._evidence.ranks import uniformity
+from fode_inference._evidence.ranks import judge, uniformity
+from fode_inference._evidence.replication import Recovery, Replication
+from fode_inference._study.preparation import prepare
 from scipy import special, stats
 from support import exact_ml
 
@@ -96,3 +98,12 @@ def test_the_test_of_uniformity_has_its_level_and_some_power():
     p_values = [uniformity(rng.integers(100, size=50)) for _ in range(30)]
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
     assert uniformity((100 * rng.beta(0.5, 0.5, 200)).astype(int)) < 0.01
+
+
+@pytest.mark.parametrize(("lost", "passed"), [(2, True), (20, False)])
+def test_a_calibration_that_lost_many_replications_has_not_passed(lost, passed):
+    ranks = np.linspace(0, 99, 100 - lost).astype(int)
+    fitted = [Replication(1.0, {"k": Recovery(rank, rank, rank, 1)}) for rank in ranks]
+    found = judge(prepare(STUDY), fitted + [None] * lost)
+    assert found.passed is passed
+    assert ("NOT passed" in found.verdicts[0]) is not passed

@@ -16,6 +16,8 @@ from .replication import RANKED_DRAWS, Replication
 _LEVEL = 0.01
 # Looser than a fit's limit, since a replication's chains are short.
 _UNMIXED_RHAT = 1.05
+# The fits that are lost are the hard ones, so more than this share could hide a fault.
+_TOLERATED_LOSS = 0.05
 
 
 class Judgement(NamedTuple):
@@ -52,7 +54,12 @@ def _scores(recoveries: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _verdict(count: int, failing: Sequence[str]) -> str:
+def _verdict(count: int, failing: Sequence[str], is_incomplete: bool) -> str:
+    if is_incomplete and not failing:
+        return (
+            "Calibration has NOT passed: too many replications were lost "
+            f"for the other {count} to speak for the study. Narrow the priors."
+        )
     if not failing:
         return (
             f"Calibration passed: in {count} replications no quantity's ranks depart from uniform."
@@ -87,7 +94,8 @@ def judge(setup: Setup, outcomes: Sequence[Replication | None]) -> Judgement:
     }
     scores = {name: _scores(recoveries) for name, recoveries in by_name.items()}
     failing = [name for name in scores if scores[name]["p_value"] < _LEVEL / len(scores)]
-    verdicts = [_verdict(len(fitted), failing)]
+    is_incomplete = len(fitted) < (1 - _TOLERATED_LOSS) * len(outcomes)
+    verdicts = [_verdict(len(fitted), failing, is_incomplete)]
     for name in [name for name in setup.free_orders if name in scores]:
         verdicts.append(_recovery_of_order(name, scores[name]["rmse"], scores[name]["prior_sd"]))
     if unmixed := sum(not one.r_hat < _UNMIXED_RHAT for one in fitted):
@@ -98,6 +106,7 @@ def judge(setup: Setup, outcomes: Sequence[Replication | None]) -> Judgement:
         verdicts.append(f"{lost} simulated data sets could not be fitted, and are left out.")
     ranks = pd.DataFrame({name: recoveries["rank"] for name, recoveries in by_name.items()})
     table = pd.DataFrame.from_dict(scores, orient="index")
+    passed = not failing and not is_incomplete
     return Judgement(
-        ranks.rename_axis("replication"), table.rename_axis("quantity"), not failing, verdicts
+        ranks.rename_axis("replication"), table.rename_axis("quantity"), passed, verdicts
     )
