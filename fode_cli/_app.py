@@ -2,6 +2,7 @@
 
 import gc
 import importlib.metadata
+import os
 import sys
 import traceback
 import warnings
@@ -62,10 +63,14 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def program() -> None:
-    """The command as a process of its own, which may set how Python collects garbage."""
+    """The command as a process of its own, which may change settings of the whole process."""
     # Imports and tracing make millions of objects that stay alive. Going through them again and
     # again, and once more on exit, took a fifth of a fit's time.
     gc.set_threshold(200_000, 20, 20)
+    # Our matrices are small, and idle BLAS threads spin on the cores that the chains need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # We run compiled code from threads of our own, so JAX need not hand it to others.
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     try:
         main()
     finally:

@@ -25,6 +25,10 @@ def fit(
         list[str] | None,
         Option(metavar="NAME=PRIOR", help="A distribution or a number. Repeat it."),
     ] = None,
+    ordering: Annotated[
+        list[str] | None,
+        Option(metavar="A>B", help='Tell apart rates that can swap, as in "ka > ke". Repeat it.'),
+    ] = None,
     derivative: opt.Derivative = None,
     origin: Annotated[
         str | None, Option(help="Where memory starts. Default: the first time.")
@@ -63,6 +67,7 @@ def fit(
             sheet=sheet,
             missing=missing,
         ),
+        model=opt.given(ordering=ordering),
         priors=dict(opt.pairs("--prior", prior)),
         sampler=opt.given(
             method="prior" if prior_only else method,
@@ -86,7 +91,7 @@ def fit(
             raise
     _print_result(result, out)
     if not result.converged:
-        complain(f"The fit has not converged. Its files are in {out}.")
+        complain(f"The fit cannot be trusted. Its files are in {out}.")
         raise Exit(UNTRUSTWORTHY)
 
 
@@ -150,17 +155,20 @@ def _mention_what_is_not_used(name: str, file: Any) -> None:
 
 
 def _print_result(result: Any, out: Path) -> None:
-    from fode_inference._reporting.wording import headline, observed
+    from fode_inference._reporting import wording
     from fode_inference._result import record_of
 
     record = record_of(result)
     say(
-        *headline(record),
+        *wording.headline(record),
         *(f"{finding.level.capitalize()}: {finding.text}" for finding in result.findings),
         "",
     )
-    show(result.summary())
-    say("", " ".join(record.facts.table_notes), f"Observed {observed(record)}.")
-    if defaults := record.facts.default_priors:
-        say("Default priors:", *(f"  {name} ~ {result.study.priors[name]}" for name in defaults))
+    show(wording.estimates(record))
+    if record.facts.modes:
+        say("")
+        show(wording.modes(record))
+    say("", " ".join(record.facts.table_notes), f"Observed {wording.observed(record)}.")
+    if defaults := [f"  {name} ~ {text}" for name, text, own in wording.priors(record) if own]:
+        say("Default priors:", *defaults)
     say("", f"The report is {out / 'report.html'}.")

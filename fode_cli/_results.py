@@ -38,8 +38,10 @@ def compare(
     for name, factors in found.bayes_factors.items():
         say("", f"Bayes factor for q = 1 against {name}:")
         for factor in factors:
-            error = "rough" if factor.rough else f"Monte Carlo error {factor.log_error:.0%}"
-            say(f"  {factor.value:.3g} by {factor.method} ({error})")
+            text = (
+                f"{factor.value:.3g} by {factor.method} (Monte Carlo error {factor.log_error:.0%})"
+            )
+            say(f"  none by {factor.method}: {factor.doubt}" if factor.rough else f"  {text}")
         say(
             *(
                 f"  {value:.2g} if the prior of q were {prior}"

@@ -103,3 +103,7 @@ def powers_problem(q, ts):
     g = math.gamma
     constants = 40320 / g(9 - q), 3 * g(5 + q / 2) / g(5 - q / 2), 9 * g(q + 1) / 4
     return (q, constants), ts**8 - 3 * ts ** (4 + q / 2) + 9 * ts**q / 4
+
+
+def codes(result):
+    return {finding.code for finding in result.findings}

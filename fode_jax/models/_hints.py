@@ -10,7 +10,7 @@ from ._terms import factors, terms
 def shares(expressions: Sequence[Expression], parameters: Sequence[str]) -> set[str]:
     """The parameters that are taken from 1, as p in `(1 - p)` or `1 - p*after(5)`."""
     nodes = [node for expression in expressions for node in walk(expression.tree)]
-    found = set()
+    found: set[str] = set()
     for parts in map(terms, nodes):
         if (1, Number(1.0)) not in parts:
             continue

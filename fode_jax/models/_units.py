@@ -39,6 +39,11 @@ class Units:
             p for base, p in self.exponents[parameter].items() if base.startswith(clock(""))
         )
 
+    def per_size(self, parameter: str) -> float:
+        """The power of 1/size in a parameter, if all sizes change alike."""
+        own = self.exponents[parameter]
+        return own.get(TIME, 0) - self.per_time(parameter) - sum(own.values())
+
 
 class _Constraints:
     """`exponents` has a value for each name, which it takes where it stands in an exponent."""

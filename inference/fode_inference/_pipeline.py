@@ -1,29 +1,32 @@
-"""From a setup to a record: sample, check, and mend what can be mended without being asked."""
+"""From a setup to a record: draw, check, and weigh the evidence for q = 1."""
 
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from fode_jax._support.progress import Update
 
 from ._density.posterior import Posterior
-from ._evidence import arviz
+from ._evidence import arviz, diagnostics, several_modes
 from ._evidence.assessment import Assessment, assess
-from ._evidence.bayes_factor import BayesFactor, savage_dickey
+from ._evidence.drawing import Sample, sample
 from ._evidence.findings import Finding
+from ._evidence.odds import Odds, find_odds
+from ._evidence.quick_look import approximate
 from ._evidence.solves import Solves, solve_draws
 from ._results.assembly import assemble
 from ._results.record import Record
-from ._sampling.sampler import DEFAULT_TARGET_ACCEPT, Draws, Sampler
+from ._sampling.draws import Draws
+from ._sampling.sampler import Sampler
 from ._study.setup import Setup
 from ._study.variants import nests_ordinary
 
-_CAREFUL_TARGET_ACCEPT = 0.95
 _TIGHTEST_RTOL = 1e-10
 
 
 class _Attempt(NamedTuple):
     sampler: Sampler
-    target_accept: float
     draws: Draws
     solves: Solves
     assessment: Assessment
@@ -31,7 +34,7 @@ class _Attempt(NamedTuple):
 
 def run_fit(setup: Setup, checkpoints: Path | None, update: Update) -> Record:
     notes: list[Finding] = []
-    attempt = _sample(setup, checkpoints, update, notes)
+    attempt = _attempt(setup, checkpoints, update)
     while (check := attempt.assessment.solver_check) and check.matters and not setup.scheme:
         if (rtol := setup.study.solver.rtol) <= _TIGHTEST_RTOL:
             break
@@ -42,53 +45,39 @@ def run_fit(setup: Setup, checkpoints: Path | None, update: Update) -> Record:
         )
         notes.append(Finding("note", "refined", text))
         setup = setup.with_settings(solver={"rtol": tighter})
-        attempt = _sample(setup, checkpoints, update, notes)
-    sampler, accept, draws, solves, assessment = attempt
-    assessment.findings.extend(notes)
-    used = {"target_accept": accept, "warmup": draws.warmup or setup.study.sampler.warmup}
-    setup = setup.with_settings(sampler=used)
-    return assemble(setup, sampler.posterior, draws, solves, assessment, _bayes_factor(attempt))
+        attempt = _attempt(setup, checkpoints, update)
+    sampler, draws, solves, assessment = attempt
+    odds = Odds()
+    if draws.strata and nests_ordinary(setup):
+        odds = find_odds(sampler, draws, solves, assessment.is_sound)
+    modes = several_modes.describe(sampler.posterior, draws, odds.by_mode)
+    assessment.findings.extend([*several_modes.report(setup, modes), *notes])
+    if worse := sampler.worse_modes:
+        assessment.findings.extend(several_modes.left_out(sampler.posterior, draws.modes, worse))
+    return assemble(sampler.posterior, draws, solves, assessment, odds, modes)
 
 
-def _sample(
-    setup: Setup, checkpoints: Path | None, update: Update, notes: list[Finding]
-) -> _Attempt:
-    """At the study's tolerance, and once more with smaller steps if those could help."""
-    sampler = Sampler(Posterior(setup), update)
+def _attempt(setup: Setup, checkpoints: Path | None, update: Update) -> _Attempt:
+    sampler = Sampler(Posterior(setup), update, checkpoints)
     # This takes a while too, and the compiler does not need the interpreter.
     arviz.statistics()
-
-    def attempt(accept: float) -> _Attempt:
-        draws = sampler.draw(accept, checkpoints)
-        update("Checking the draws", None)
-        solves = solve_draws(sampler, draws.flat)
-        return _Attempt(sampler, accept, draws, solves, assess(sampler.posterior, draws, solves))
-
-    first = attempt(setup.study.sampler.target_accept or DEFAULT_TARGET_ACCEPT)
-    if not _needs_smaller_steps(setup, first.assessment):
-        return first
-    setting = f"target_accept = {_CAREFUL_TARGET_ACCEPT}"
-    text = f"The first run had trouble, so the fit was repeated with {setting}."
-    notes.append(Finding("note", "careful", text))
-    return attempt(_CAREFUL_TARGET_ACCEPT)
+    drawn, findings = _draw(sampler)
+    update("Checking the draws", None)
+    solves = solve_draws(sampler, drawn.draws)
+    assessment = assess(sampler.posterior, drawn, solves)
+    assessment.findings.extend(findings)
+    return _Attempt(sampler, drawn.draws, solves, assessment)
 
 
-def _needs_smaller_steps(setup: Setup, assessment: Assessment) -> bool:
-    """They mend a rough posterior, but not chains that were far too short."""
-    settings = setup.study.sampler
-    if settings.target_accept is not None or assessment.has("solver_error"):
-        return False
-    return assessment.has("divergences") or (assessment.has("r_hat") and settings.draws >= 1000)
-
-
-def _bayes_factor(attempt: _Attempt) -> BayesFactor | None:
-    sampler, _, draws, solves, _ = attempt
-    if draws.statistics is None or not nests_ordinary(sampler.posterior.setup):
-        return None
-    return savage_dickey(
-        sampler.posterior.setup,
-        draws.z,
-        solves.quantities,
-        solves.own.log_density,
-        lambda z: sampler.evaluate(z, ordinary=True).log_density,
-    )
+def _draw(sampler: Sampler) -> tuple[Sample, list[Finding]]:
+    settings = sampler.posterior.setup.study.sampler
+    if settings.method == "prior":
+        shape = settings.chains, settings.draws
+        z = sampler.posterior.prior_draws(sampler.rng(1), settings.chains * settings.draws)
+        return Sample(Draws(z.reshape(*shape, -1), np.zeros(shape, int))), []
+    if settings.method == "map":
+        draws, pareto_k = approximate(sampler)
+        return Sample(draws), list(diagnostics.rough_laplace(pareto_k))
+    drawn = sample(sampler)
+    text = f"Resumed from a checkpoint of {sampler.resumed} iterations."
+    return drawn, [Finding("note", "resumed", text)] if sampler.resumed else []

@@ -17,17 +17,18 @@ from fode_jax._support.names import require_known
 from fode_jax._support.precision import in_float64
 from fode_jax._support.progress import reporting
 
+from ._density.posterior import Posterior
 from ._evidence import arviz, scores
 from ._evidence.bayes_factor import BayesFactor, from_bridges
+from ._evidence.bridge import Estimate, total
+from ._evidence.drawing import evidence, sample
 from ._evidence.findings import Finding
-from ._pipeline import run_fit
 from ._reporting import charts
 from ._reporting.pages import write_result
 from ._results import outlook, prediction, storage
 from ._results.record import Record
-from ._study.preparation import prepare
+from ._sampling.sampler import Sampler
 from ._study.sections import Study
-from ._study.variants import under_derivative
 
 
 class Result:
@@ -38,6 +39,8 @@ class Result:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
+        if self._record.is_poor:
+            state = ", a POOR fit"
         method = self._record.facts.method
         return f"Result({self.model.name}, {self.study.model.derivative}, {method}{state})"
 
@@ -48,7 +51,7 @@ class Result:
 
     @property
     def study(self) -> Study:
-        """The study, with every default written out."""
+        """The study, with every default written out. In a new fit those are chosen afresh."""
         return self._setup.study
 
     @property
@@ -62,13 +65,18 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether the fit has no failure among its findings."""
+        """Whether the fit has no failure among its findings. A poor fit is one."""
         return self._record.converged
 
     @property
     def mode(self) -> dict[str, Any] | None:
         """The values at the highest point found, on the sampler's unconstrained scale."""
         return self._record.facts.mode
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """A row for each mode of the posterior, with its `weight` and each quantity's median."""
+        return self._record.mode_table
 
     @property
     def solver_check(self) -> dict[str, Any] | None:
@@ -82,7 +90,7 @@ class Result:
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd and quantiles of each quantity, with ESS and R-hat for a fit by NUTS."""
-        return self._record.summary.copy()
+        return self._record.whole_summary.copy()
 
     def predict(
         self,
@@ -125,16 +133,18 @@ class Result:
         correlated = any(o.ar1 for o in self._setup.observations)
         return scores.loo(self._record.log_likelihood, correlated)
 
-    def marginal_likelihood(self) -> scores.Estimate:
+    def marginal_likelihood(self) -> Estimate:
         """The log marginal likelihood by bridge sampling, with its Monte Carlo error."""
         self._require_chains("The marginal likelihood")
         return self._marginal_likelihood
 
     @functools.cached_property
-    def _marginal_likelihood(self) -> scores.Estimate:
+    def _marginal_likelihood(self) -> Estimate:
+        if modes := self._record.facts.modes:
+            return total([mode.log_mass for mode in modes], [mode.log_error for mode in modes])
         return scores.marginal_likelihood(self._setup, self._record.z)
 
-    def holdout_score(self, share: float = 0.2) -> scores.Estimate:
+    def holdout_score(self, share: float = 0.2) -> Estimate:
         """Fit again without the last `share` of the times, and score the forecast of those."""
         self._require_chains("A held-out score")
         return scores.holdout_score(self._setup, share)
@@ -142,7 +152,7 @@ class Result:
     def bayes_factor(self, method: str = "auto") -> BayesFactor:
         """The odds for q = 1, by "savage_dickey" or by "bridge", which also fits that model.
 
-        "auto" takes the first unless q = 1 lies too far from the posterior for it.
+        "auto" takes the first unless it is rough, or the fit has the second already.
         """
         require_known("method", [method], ["auto", "savage_dickey", "bridge"])
         self._require_chains("A Bayes factor")
@@ -152,13 +162,17 @@ class Result:
                 "This needs a fitted order, and a derivative that is ordinary at q = 1. "
                 "Use fi.compare for any other pair of models."
             )
-        if method == "savage_dickey" or (method == "auto" and not direct.rough):
-            return direct
-        setup = prepare(under_derivative(self.study, "ordinary"), self._setup.table)
+        bridge = self._record.facts.bridge
+        will_do = bridge is None and not (direct.rough and self.converged)
+        if method == "savage_dickey" or (method == "auto" and will_do):
+            return self._record.doubted(direct)
+        return self._record.doubted(bridge or self._bridge_to_ordinary())
+
+    def _bridge_to_ordinary(self) -> BayesFactor:
         with reporting(None) as update:
-            ordinary = Result(run_fit(setup, None, update))
-        own, null = self.marginal_likelihood(), ordinary.marginal_likelihood()
-        return from_bridges(self._setup, self._record.quantities, own, null, ordinary.converged)
+            null = sample(sampler := Sampler(Posterior(self._setup, ordinary=True), update))
+        own, other = self.marginal_likelihood(), evidence(sampler, null.draws)
+        return from_bridges(self._setup, self._record.quantities, own, other, null.is_enough)
 
     def save(
         self,

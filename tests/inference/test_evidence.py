@@ -107,3 +107,8 @@ def test_a_calibration_that_lost_many_replications_has_not_passed(lost, passed):
     found = judge(prepare(STUDY), fitted + [None] * lost)
     assert found.passed is passed
     assert ("NOT passed" in found.verdicts[0]) is not passed
+
+
+def test_rough_odds_are_not_given():
+    factor = fi.BayesFactor(-20.0, 0.9, "savage_dickey", "caputo", rough=True)
+    assert factor.verdict.startswith("No odds are given")

@@ -7,7 +7,8 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from support import QUICK, RATES, ROOT, START, STUDIES, exact_ml
+from scipy import special, stats
+from support import QUICK, RATES, ROOT, START, STUDIES, codes, exact_ml
 
 import fode_jax as fj
 
@@ -17,10 +18,6 @@ TIMES = np.linspace(0, 5, 21)
 def decay_frame(q, noise, seed=0):
     errors = np.random.default_rng(seed).lognormal(0, noise, len(TIMES))
     return pd.DataFrame({"t": TIMES, "y": 10 * exact_ml(-(TIMES**q), q) * errors})
-
-
-def codes(result):
-    return {finding.code for finding in result.findings}
 
 
 def assert_covers(result, truth):
@@ -54,6 +51,61 @@ def test_a_rival_mode_a_pile_at_a_bound_and_an_idle_parameter_are_reported():
     assert "k = -" in findings["rival_mode"]
     assert "piles up at 0.7" in findings["order_at_bound"]
     assert "prior of idle:" in findings["prior_unmoved"]
+
+
+def test_an_outlier_is_a_misfit_and_noise_around_a_constant_is_none():
+    def found(values):
+        frame = pd.DataFrame({"t": np.arange(len(values)), "y": values})
+        return codes(fi.fit(fi.Study(data=frame, model="decay", sampler={"method": "map"})))
+
+    noise = np.random.default_rng(0).lognormal(0, 0.05, 40)
+    assert not found(5 * noise) & {"poor_fit", "misfit"}
+    spoilt = 5 * np.exp(-0.1 * np.arange(40)) * noise * np.where(np.arange(40) == 20, 3, 1)
+    assert found(spoilt) & {"poor_fit", "misfit"} == {"misfit"}
+
+
+def test_the_quick_look_leaves_out_draws_that_strayed():
+    """The two rates trade off along a bent ridge, which straight draws leave."""
+    study = fi.Study(
+        data=decay_frame(1, 0.002),
+        model={"equations": {"y": "-(a + b)*y"}, "derivative": "ordinary"},
+        sampler={"method": "map"},
+    )
+    result = fi.fit(study)
+    low, _, high = result.idata["fitted"]["y_mean"].interp(time=5).values.ravel()
+    assert low / (10 * np.exp(-5)) > 0.99 and high / (10 * np.exp(-5)) < 1.01
+
+
+def test_a_correlation_is_reported_at_the_usual_spacing(tmp_path):
+    rng, errors = np.random.default_rng(1), [0.0]
+    for _ in range(59):
+        errors.append(0.6 * errors[-1] + 0.08 * rng.normal())
+    hours = np.arange(60)
+    frame = pd.DataFrame({"year": hours / 8760, "y": 10 * np.exp(errors - hours / 20)})
+    observe = {"y": {"residuals": "ar1"}}
+    model = {"name": "decay", "derivative": "ordinary"}
+    result = fi.fit(fi.Study(data=frame, model=model, observe=observe), out=tmp_path)
+    assert result.converged
+    assert_covers(result, {"correlation_y": 0.6})
+    assert result.summary().loc["rho_y", "r_hat"] < 1.01
+    assert {"rho_y", "log_rho_y"} <= set(fi.load(tmp_path).idata.posterior)
+    assert "<td>correlation_y</td>" in (tmp_path / "report.html").read_text()
+
+
+def test_odds_for_memory_come_from_both_models_and_agree_with_quadrature():
+    data = decay_frame(0.7, 0.05)
+    priors = {"q": "Uniform(0.5, 1)", "k": "Uniform(0.3, 1.3)", "y_0": 10, "sigma_y": 0.05}
+    result = fi.fit(fi.Study(data=data, model="decay", priors=priors))
+    ks, qs = np.linspace(0.3, 1.3, 401)[:, None], np.linspace(0.6, 0.8, 41)
+
+    def at(q):
+        curves = 10 * exact_ml(-ks * TIMES**q, q)
+        return special.logsumexp(stats.lognorm(0.05, scale=curves).logpdf(data["y"]).sum(axis=1))
+
+    exact = at(1.0) - special.logsumexp([at(q) for q in qs], b=0.005 / 0.5)
+    found = result.bayes_factor()
+    assert (found.method, found.rough) == ("bridge", False)
+    assert found.log_value == pytest.approx(exact, abs=4 * found.log_error)
 
 
 def test_prior_only_draws_follow_the_priors(fode, tmp_path):
@@ -183,7 +235,8 @@ def test_each_bundled_study_converges(name):
     result = fi.fit(STUDIES / f"{name}.toml")
     assert result.converged
     if name == "indomethacin":
-        found = result.bayes_factor("savage_dickey")
+        found = result.bayes_factor()
+        assert found.method == "bridge"
         assert found.value < 0.01
         assert "does not prove" in found.verdict
     if name.startswith("salton_sea"):

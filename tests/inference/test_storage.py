@@ -9,6 +9,7 @@ import signal
 import fode_inference as fi
 import h5netcdf
 import numpy as np
+import pandas as pd
 import pytest
 from fode_inference._reporting import charts, pages
 from fode_inference._reporting.painter import Painter
@@ -31,6 +32,19 @@ def test_a_result_of_format_version_1_opens_whole(tmp_path):
     assert result.plot().axes[0].get_ylabel() == "yeast"
     result.save(tmp_path / "again")
     assert fi.load(tmp_path / "again").summary().equals(result.summary())
+
+
+@pytest.mark.parametrize("name", ["result_v1_incidence", "result_v2"])
+def test_a_stored_incidence_is_predicted_as_it_was_fitted(name, tmp_path):
+    """Version 1 did not scale an incidence, and had no correlation at the usual spacing."""
+    fi.load(SAVED_FIT.parent / name).save(tmp_path)
+    result = fi.load(tmp_path)
+    saved = pd.read_csv(SAVED_FIT.parent / name / "summary.csv", index_col=0)
+    np.testing.assert_allclose(result.summary().loc[saved.index, "q50"], saved["q50"], rtol=1e-6)
+    assert 0 < result.summary().loc["correlation_cases", "q50"] < 1
+    fitted = result.idata["fitted"]["cases_median"].values
+    predicted = result.predict(7.0 * np.arange(1, 13))["cases_mean"].median(["chain", "draw"])
+    np.testing.assert_allclose(predicted, fitted, rtol=1e-3)
 
 
 def test_a_newer_format_and_changed_data_are_refused(tmp_path):
@@ -102,6 +116,8 @@ def test_an_unconverged_fit_says_so_first_and_keeps_its_files(unconverged):
     folder, code, out, err = unconverged
     assert code == 3, err
     assert out.startswith("The fit has NOT converged")
+    assert "start of N (N_0)" in out
+    assert "has not converged" in fi.load(folder).bayes_factor().verdict
     names = {"data.csv", "figures", "posterior.nc", "report.html", "study.toml", "summary.csv"}
     assert {name for name in os.listdir(folder) if name[0] != "."} == names
 

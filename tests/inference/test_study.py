@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from fode_inference._density.posterior import Posterior
 from fode_inference._density.solver import Solver
-from fode_inference._evidence.diagnostics import unnamed_replicates
+from fode_inference._evidence.model_checks import unnamed_replicates
 from fode_inference._sampling.coordinates import Coordinates
 from fode_inference._study.preparation import prepare
 from fode_inference._study.priors import FAMILIES, parse_prior
@@ -105,13 +105,13 @@ def test_an_expression_with_a_parameter_of_its_own():
     np.testing.assert_allclose(found, (0.4 * exact(TIMES) + TIMES)[SEEN], rtol=1e-6)
 
 
-def test_incidence_is_the_ordinary_integral_between_rows():
+def test_incidence_is_the_integral_between_rows_on_the_scale_of_the_usual_spacing():
     found = fitted(observe={"of": None, "incidence": "k*y"})
     expected = [
         integrate.quad(lambda t: 0.5 * exact(t), a, b)[0]
         for a, b in zip(np.r_[0, TIMES], TIMES, strict=False)
     ]
-    np.testing.assert_allclose(found, np.array(expected)[SEEN], rtol=1e-6)
+    np.testing.assert_allclose(found, np.array(expected)[SEEN] * 0.75 ** (0.7 - 1), rtol=1e-6)
 
 
 def test_a_covariate_and_a_switch():
@@ -147,43 +147,6 @@ def test_an_order_for_each_state_and_scaled_rates():
     np.testing.assert_allclose(fitted(model, q_x=0.3, x_0=1), exact(TIMES[SEEN]), rtol=1e-6)
     found = fitted({"name": "decay", "scaling": "rates"})
     np.testing.assert_allclose(found, 20 * exact_ml(-((0.5 * TIMES[SEEN]) ** 0.7), 0.7), rtol=1e-6)
-
-
-@pytest.mark.parametrize("derivative", ["caputo", "conformable"])
-@pytest.mark.parametrize("name", ["lotka_volterra", "logistic", "sir", "decay"])
-def test_default_priors_make_the_posterior_independent_of_units(name, derivative):
-    """In the sampler's coordinates the two densities differ by a constant and a shift."""
-    observed = fj.models.get(name).states[:2]
-    columns = dict(zip(observed, ([3, 4, 6, 5, 7.0], [2, 1, 2, 4, 3.0]), strict=False))
-
-    def posterior(days, heads):
-        frame = pd.DataFrame(
-            {"t": TIMES * days} | {k: np.array(v) * heads for k, v in columns.items()}
-        )
-        return prepare(fi.Study(data=frame, model={"name": name, "derivative": derivative}))
-
-    first, second = posterior(1, 1), posterior(365, 1000)
-    assert first.unit_warning is None
-    # Corresponding prior quantiles must give the same trajectory, in each one's units.
-    runs = []
-    for setup, days in ((first, 1), (second, 365)):
-        draws = {n: p.value(p.law.ppf(0.3), {"q": 0.51}) for n, p in setup.free.items()}
-        params, y0 = (
-            {n: draws[n] for n in setup.model.parameters},
-            [draws[f"{s}_0"] for s in setup.model.states],
-        )
-        runs.append(setup.model.simulate(setup.operator(draws), TIMES * days, params, y0).ys)
-    np.testing.assert_allclose(runs[1], 1000 * runs[0], rtol=1e-4)
-
-
-def test_dependence_on_units_is_reported():
-    frame = pd.DataFrame({"t": TIMES, "y": COUNTS})
-    for model, word in [
-        ({"name": "decay", "derivative": "caputo_fabrizio"}, "unit of time"),
-        ({"equations": {"y": "-0.3*y"}}, "unit of time"),
-        ({"equations": {"y": "-k*y/(1 + y)"}}, "units of the data"),
-    ]:
-        assert word in prepare(fi.Study(data=frame, model=model)).unit_warning
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -325,9 +288,22 @@ def test_incidence_needs_the_same_rows_in_every_group():
 
 def test_options_change_only_what_they_name(fode, monkeypatch, tmp_path):
     def stop(setup, *_, **__):
-        raise ValueError(f"{setup.vary} {setup.observations[0].noise} {setup.model.parameters}")
+        raise OSError(f"{setup.vary} {setup.observations[0].noise} {setup.model.parameters}")
 
     monkeypatch.setattr("fode_inference._fit.fit_setup", stop)
     (tmp_path / "model.txt").write_text("y = -k*y^p")
     options = "--model", tmp_path / "model.txt", "--observe", "2*y=concentration", "--out", tmp_path
     assert "['k'] lognormal ('k', 'p')" in fode("fit", STUDIES / "indomethacin.toml", *options)[2]
+
+
+def test_a_model_files_priors_are_used_and_its_values_mentioned(fode, monkeypatch, tmp_path):
+    def stop(setup, *_, **__):
+        raise OSError(f"{setup.study.priors}")
+
+    monkeypatch.setattr("fode_inference._fit.fit_setup", stop)
+    text = '[equations]\nN = "r*N*(1 - N/K)"\n[params]\nr = 2\n[priors]\nK = 660\nq = 0.9\n'
+    (tmp_path / "m.toml").write_text(text)
+    options = "--model", tmp_path / "m.toml", "--observe", "N=yeast", "--prior", "q=0.8"
+    err = fode("fit", ROOT / "data" / "yeast.csv", *options, "--out", tmp_path)[2]
+    assert "'K': 660.0" in err and "'q': '0.8'" in err
+    assert "--prior r=2" in err

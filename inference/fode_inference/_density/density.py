@@ -29,6 +29,7 @@ class Density(eqx.Module):
     simulator: Simulator
     columns: list[Column]
     ordinary: bool  # whether every order is set to 1
+    log_room: float  # the prior probability of the study's ordering
 
     def __call__(self, z: Float[Array, " size"], options: Options) -> Terms:
         values = self.parameters.in_each_group(self.parameters.values(z, jnp, self.ordinary), jnp)
@@ -36,6 +37,6 @@ class Density(eqx.Module):
         means = [simulated.means[c.name][c.groups, c.at_time] for c in self.columns]
         pairs = zip(self.columns, means, strict=True)
         pointwise = jnp.concatenate([column.log_likelihood(mean, values) for column, mean in pairs])
-        total = self.parameters.log_prior(z) + jnp.sum(pointwise)
+        total = self.parameters.log_prior(z, self.ordinary) - self.log_room + jnp.sum(pointwise)
         log_density = jnp.where(jnp.isfinite(total), total, -jnp.inf)
         return Terms(log_density, jnp.concatenate(means), pointwise, simulated)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from .._study.observations import COUNT_NOISES, Observation
 from .padding import indices, padded
 from .parameters import Values
+from .window import Window
 
 # A count's mean is kept above this, where its log is finite.
 _LEAST_MEAN = 1e-12
@@ -22,17 +23,20 @@ class Column(eqx.Module):
     noise: str = eqx.field(static=True)
     ar1: bool = eqx.field(static=True)
     values: Float[np.ndarray, " row"]
-    counted: Bool[np.ndarray, " row"]  # not padding, and not held out
+    counted: Bool[np.ndarray, " row"]  # not padding, and within the window
     groups: Int[np.ndarray, " row"]
     at_time: Int[np.ndarray, " row"]
     previous: Int[np.ndarray, " row"]
     lags: Float[np.ndarray, " row"]
 
-    def __init__(self, o: Observation, times: Float[np.ndarray, " time"], until: float) -> None:
+    def __init__(self, o: Observation, times: Float[np.ndarray, " time"], window: Window) -> None:
         self.name, self.noise, self.ar1 = o.name, o.noise, o.ar1
-        self.values, self.lags = padded(o.values), padded(o.lags)
+        within = (o.times > window.since) if o.is_incidence else (o.times >= window.since)
+        within &= o.times <= window.until
+        self.values = padded(o.values)
+        self.lags = padded(np.where(within[o.previous], o.lags, np.inf))
         is_real = np.arange(len(self.values)) < len(o.values)
-        self.counted = is_real & (padded(o.times) <= until)
+        self.counted = is_real & padded(within)
         self.groups, self.previous = indices(o.groups), indices(np.maximum(o.previous, 0))
         self.at_time = indices(np.searchsorted(times, o.times))
 

@@ -28,7 +28,10 @@ def as_numpyro_model(posterior: Posterior) -> Callable[..., None]:
             law = site.prior.distribution().expand(site.shape).to_event(len(site.shape))
             draws = jnp.ravel(numpyro.sample(site.name, law))
             parts.append(site.prior.unconstrain(draws, jnp))
-        found = parameters.values(jnp.concatenate(parts), jnp)
+        found = parameters.natural_values(jnp.concatenate(parts), jnp)
+        for larger, smaller in setup.ordering:
+            holds = jnp.all(jnp.array([found[larger] > found[name] for name in smaller]))
+            numpyro.factor(f"{larger}_ordering", jnp.where(holds, 0, -jnp.inf))
         sampled = [site.name for site in posterior.sites]
         for name in [name for name in found if name not in sampled]:
             numpyro.deterministic(name, found[name].reshape(examples[name].shape))

@@ -32,10 +32,12 @@ def plan_outputs(
     setup: Setup, extra_times: np.ndarray, breaks: np.ndarray, fineness: int
 ) -> Outputs:
     """For the table's times, then `extra_times`, where an incidence covers the usual spacing."""
-    times = np.r_[setup.times, extra_times]
+    times: np.ndarray = np.r_[setup.times, extra_times]
     if not any(o.is_incidence for o in setup.observations):
         return Outputs(*_in_order(times), None)
-    since = np.maximum(np.r_[row_intervals(setup), extra_times - setup.spacing], setup.origin)
+    since: np.ndarray = np.maximum(
+        np.r_[row_intervals(setup), extra_times - setup.spacing], setup.origin
+    )
     edges = _panel_edges(setup, np.r_[times, since], breaks, fineness)
     x, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
     widths = np.diff(edges)[:, None]
@@ -44,7 +46,7 @@ def plan_outputs(
     quadrature = Quadrature(
         indices(places[len(times) : len(times) + nodes.size].reshape(nodes.shape)),
         padded(widths * weights / 2),
-        indices(np.asarray(np.searchsorted(edges, since))),
+        indices(np.searchsorted(edges, since)),
         indices(np.searchsorted(edges, times)),
     )
     return Outputs(ts, indices(places[: len(times)]), quadrature)

@@ -1,8 +1,11 @@
 """From the sampler's vector to its prior density and to named quantities, in NumPy or JAX.
 
 Inside this module every value has a last axis of groups, of length 1 if they share it.
+The `natural` vector has each draw on its prior's real line. The sampler's differs only under an
+ordering, where the larger quantity is measured from its floor: any vector is then allowed.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from types import ModuleType
@@ -16,12 +19,14 @@ from jax import Array
 from jaxtyping import Float
 from scipy import stats
 
+from .._study.ordering import Ordering
 from .._study.priors import Link, Prior, inverse_link
 from .._study.setup import Setup
 from .formulas import Formula
 from .sites import Site, Sites
 
 Values = dict[str, Float[Array | np.ndarray, "*batch group"]]
+_TINY = 1e-100
 
 
 class _Family(eqx.Module):
@@ -84,6 +89,11 @@ class _Quantity(eqx.Module):
         value = draw if self.power is None else draw ** self.power(orders)
         return value if self.factor is None else value * self.factor(orders)
 
+    def draw_of(self, value: Any, orders: Values, xp: ModuleType) -> Any:
+        """The inverse of `value`."""
+        draw = value if self.factor is None else value / self.factor(orders)
+        return draw if self.power is None else xp.maximum(draw, _TINY) ** (1 / self.power(orders))
+
     def log_value(self, draw: Any, orders: Values, xp: ModuleType) -> Any:
         """The log of `value`, which a large power would otherwise send to minus infinity."""
         log = xp.log(draw) if self.power is None else xp.log(draw) * self.power(orders)
@@ -98,6 +108,7 @@ class Parameters(eqx.Module):
     order_names: tuple[str, ...] = eqx.field(static=True)
     absent_orders: tuple[str, ...] = eqx.field(static=True)
     n_groups: int = eqx.field(static=True)
+    ordering: Ordering = eqx.field(static=True)
 
     def __init__(self, setup: Setup) -> None:
         sites = Sites(setup)
@@ -123,15 +134,58 @@ class Parameters(eqx.Module):
         self.log_constant = sum(_log_constant(s.prior) * math.prod(s.shape) for s in sites)
         self.order_names = tuple(setup.operator.order_names)
         self.absent_orders = tuple(setup.operator.absent_orders)
-        self.n_groups = max(len(setup.groups), 1)
+        self.n_groups, self.ordering = max(len(setup.groups), 1), setup.ordering
 
-    def log_prior(self, z: Float[Array, " size"]) -> Float[Array, ""]:
-        return sum(
-            (family.log_density(z) for family in self.families), jnp.asarray(self.log_constant)
-        )
+    def log_prior(self, z: Float[Array, " size"], ordinary: Any = False) -> Float[Array, ""]:
+        """Not yet divided by the probability of the ordering."""
+        z, log_jacobian = self.natural(z, jnp, ordinary)
+        total = jnp.asarray(self.log_constant + log_jacobian)
+        return sum((family.log_density(z) for family in self.families), total)
+
+    def natural(self, z: Any, xp: ModuleType, ordinary: Any = False) -> tuple[Any, Any]:
+        """With the log of the map's Jacobian."""
+        log_jacobian = 0.0
+        for larger, smaller in self.ordering:
+            place, floor = self._floor(larger, smaller, z, xp, ordinary)
+            raised = xp.logaddexp(floor, z[..., place])
+            log_jacobian += z[..., place] - raised
+            z = xp.where(np.arange(z.shape[-1]) == place, raised[..., None], z)
+        return z, log_jacobian
+
+    @np.errstate(all="ignore")
+    def from_natural(self, natural: np.ndarray, ordinary: bool = False) -> np.ndarray:
+        """With a NaN where the ordering does not hold."""
+        z = natural.copy()
+        for larger, smaller in self.ordering:
+            place, floor = self._floor(larger, smaller, natural, np, ordinary)
+            z[..., place] += np.log(-np.expm1(floor - natural[..., place]))
+        return z
+
+    def _floor(
+        self, larger: str, smaller: Sequence[str], natural: Any, xp: ModuleType, ordinary: Any
+    ) -> tuple[int, Any]:
+        """The component of `larger`, and its value there when it equals the next below."""
+        values = self._known_orders() | self.natural_values(natural, xp, ordinary)
+        quantity = next(quantity for quantity in self.free if quantity.name == larger)
+        family, i = self.families[quantity.place.family], quantity.place.start
+        least = functools.reduce(xp.maximum, [values[name] for name in smaller])
+        unit = (quantity.draw_of(least, values, xp)[..., 0] - family.shift[i]) / family.stretch[i]
+        if family.link == "identity":
+            return family.positions[i], unit
+        floor = xp.log(xp.maximum(unit, _TINY))
+        if family.link == "logit":
+            floor -= xp.log(xp.maximum(1 - unit, _TINY))
+        return family.positions[i], floor
+
+    def _known_orders(self) -> dict[str, Any]:
+        fixed = {name: self.fixed[name] for name in self.order_names if name in self.fixed}
+        return dict.fromkeys(self.absent_orders, 1.0) | fixed
 
     def values(self, z: Any, xp: ModuleType, ordinary: Any = False) -> Values:
         """Each free quantity, and `<name>_by_group` if it varies. With `ordinary`, orders are 1."""
+        return self.natural_values(self.natural(z, xp, ordinary)[0], xp, ordinary)
+
+    def natural_values(self, z: Any, xp: ModuleType, ordinary: Any = False) -> Values:
         by_family = [family.draws(z, xp)[0] for family in self.families]
         free = {quantity.name: quantity for quantity in self.free}
 
@@ -150,8 +204,7 @@ class Parameters(eqx.Module):
             moved = z[..., family.positions[i], None] + spread * draw(offsets)
             return family.shift[i] + family.stretch[i] * inverse_link(family.link, moved, xp)[0]
 
-        orders: dict[str, Any] = dict.fromkeys(self.absent_orders, 1.0)
-        orders |= {name: self.fixed[name] for name in self.order_names if name in self.fixed}
+        orders = self._known_orders()
         group_orders, found = dict(orders), {}
         for name, quantity in free.items():
             versions = {name: draw(quantity.place)}

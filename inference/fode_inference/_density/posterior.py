@@ -12,6 +12,7 @@ from fode_jax._solvers.schemes import Scheme, on_known_grid
 from fode_jax._support.precision import in_float64
 from fode_jax.models._definition import expressions
 
+from .._study.observations import with_correlations
 from .._study.setup import Setup
 from .density import Density
 from .likelihood import Column
@@ -19,9 +20,12 @@ from .padding import padded_size
 from .parameters import Parameters
 from .simulation import Changes, Simulator
 from .sites import Sites
+from .window import Window
 
 STAGES = 6
 _NO_TIMES = np.zeros(0)
+# Draws that give the probability of an ordering to about half a per cent, and the least allowed.
+_ROOM_DRAWS, _LEAST_ROOM = 40_000, 0.002
 
 
 class Evaluations(NamedTuple):
@@ -31,11 +35,16 @@ class Evaluations(NamedTuple):
 
 
 class Posterior:
-    """Given the observations up to `until`, which by default are all."""
+    """Given the observations up to `until`, which by default are all.
 
-    def __init__(self, setup: Setup, until: float | None = None) -> None:
+    The `ordinary` one has every order set to 1. Their components then just follow their priors.
+    """
+
+    def __init__(self, setup: Setup, until: float | None = None, ordinary: bool = False) -> None:
         self.setup, self.sites, self.parameters = setup, Sites(setup), Parameters(setup)
-        self.until = float(setup.times[-1]) if until is None else until
+        last = float(setup.times[-1]) if until is None else until
+        self.window = Window(setup.origin, last, ordinary)
+        self._log_rooms = [self._log_room(ordinary) for ordinary in (False, True)]
         # Text means the same in another process, and a Python function may not.
         self.portable = bool(expressions(setup.model))
         # Each refinement of the tolerance also refines the quadrature of an incidence.
@@ -48,34 +57,53 @@ class Posterior:
     ) -> Simulator:
         return Simulator(self.setup, extra_times, changes, refinement * self._fineness)
 
-    def density(
-        self, simulator: Simulator | None = None, until: float | None = None, ordinary: bool = False
-    ) -> Density:
-        """Of the observations up to a time. By default the solve goes no further."""
-        until = self.until if until is None else until
-        columns = [Column(o, self.setup.times, until) for o in self.setup.observations]
-        simulator = self.simulator.until(until) if simulator is None else simulator
-        return Density(self.parameters, simulator, columns, ordinary)
+    def _log_room(self, ordinary: bool) -> float:
+        if not self.setup.ordering:
+            return 0.0
+        natural = self.sites.sample(np.random.default_rng(0), _ROOM_DRAWS)
+        room = np.isfinite(self.parameters.from_natural(natural, ordinary)).all(axis=1).mean()
+        if room < _LEAST_ROOM:
+            raise ValueError("The priors all but rule out the [model] ordering. Change either.")
+        return math.log(room)
+
+    def prior_draws(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count size"]:
+        kept = np.zeros((0, self.sites.size))
+        while len(kept) < count:
+            z = self.parameters.from_natural(self.sites.sample(rng, count))
+            kept = np.r_[kept, z[np.isfinite(z).all(axis=1)]]
+        return kept[:count]
+
+    def natural(self, z: Float[np.ndarray, "*batch size"]) -> Float[np.ndarray, "*batch size"]:
+        """Each draw on the real line of its own prior."""
+        return self.parameters.natural(z, np, self.window.ordinary)[0]
+
+    def density(self, window: Window | None = None, simulator: Simulator | None = None) -> Density:
+        """By default the solve goes no further than the window."""
+        window = window or self.window
+        columns = [Column(o, self.setup.times, window) for o in self.setup.observations]
+        simulator = simulator or self.simulator.within(window.since, window.until)
+        log_room = self._log_rooms[window.ordinary]
+        return Density(self.parameters, simulator, columns, window.ordinary, log_room)
 
     def values(
         self, z: Float[np.ndarray, "*batch size"]
     ) -> dict[str, Float[np.ndarray, "*batch group"]]:
         """Every quantity as it applies in each group. A fixed one has no axes of the batch."""
         with np.errstate(all="ignore"):
-            found = self.parameters.in_each_group(self.parameters.values(z, np), np)
+            found = self.parameters.values(z, np, self.window.ordinary)
+            found = self.parameters.in_each_group(found, np)
         return {name: np.asarray(value) for name, value in found.items()}
 
     def quantities(self, z: Float[np.ndarray, "*batch size"]) -> dict[str, np.ndarray]:
         """Those that a fit reports, with a last axis only where the groups differ."""
         with np.errstate(all="ignore"):
-            found = self.parameters.values(z, np)
+            found = self.parameters.values(z, np, self.window.ordinary)
         grouped = [site.quantity for site in self.sites[: len(self.setup.free)] if site.shape]
-        return {
-            name: np.asarray(
-                found[name] if name in grouped or found[name].shape[-1] > 1 else found[name][..., 0]
-            )
-            for name in dict.fromkeys([*self.setup.free, *sorted(found)])
-        }
+        named = {}
+        for name in dict.fromkeys([*self.setup.free, *sorted(found)]):
+            is_shared = name not in grouped and found[name].shape[-1] == 1
+            named[name] = np.asarray(found[name][..., 0] if is_shared else found[name])
+        return with_correlations(named, self.setup.observations)
 
     def by_column(self, rows: Float[np.ndarray, "*batch row"]) -> dict[str, np.ndarray]:
         """The rows of a density's terms, without their padding."""
@@ -107,6 +135,11 @@ class Posterior:
         if self.has_kernel:
             steps = min(steps // 4, 4096)
         return Control(min(max(self.control.rtol / 1000, 1e-11), 1e-7), 1e-20, steps)
+
+    @property
+    def patient_control(self) -> Control:
+        """The study's tolerance, with room for far more steps than its data suggest."""
+        return self.control._replace(max_steps=self.precise_control.max_steps)
 
     def scheme_for(self, simulator: Simulator) -> Scheme | None:
         """The study's fixed-step scheme, if it has one, with its count of steps."""

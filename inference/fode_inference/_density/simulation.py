@@ -17,6 +17,7 @@ from fode_jax.models._binding import break_times, powered_names, raised_to_order
 from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME, Expression
 
+from .._study.fluxes import order_of_flux
 from .._study.setup import Setup
 from .._study.system import Operator
 from .outputs import Outputs, plan_outputs
@@ -50,6 +51,7 @@ class _Measure(NamedTuple):
     column: str
     expression: Expression
     is_incidence: bool
+    order: str | None  # whose power of time a flux has in its unit
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -108,6 +110,7 @@ class Simulator(eqx.Module):
     measures: tuple[_Measure, ...] = eqx.field(static=True)
     rates: _Rates
     origin: float
+    time_scale: float  # of an incidence
     breaks: Float[np.ndarray, " break"]
     outputs: Outputs
 
@@ -118,7 +121,8 @@ class Simulator(eqx.Module):
         self.states, self.parameters = tuple(model.states), tuple(setup.parameters)
         self.powered, self.operator = tuple(powered_names(model, setup.scaling)), setup.operator
         self.measures = tuple(
-            _Measure(o.name, o.expression, o.is_incidence) for o in setup.observations
+            _Measure(o.name, o.expression, o.is_incidence, order_of_flux(setup, o))
+            for o in setup.observations
         )
         self.rates = _Rates(
             model.function if expressions(model) else _PythonFunction.of(model),
@@ -131,11 +135,13 @@ class Simulator(eqx.Module):
         ]
         others = [*switches, *(time for time, _ in changes)]
         self.origin, self.breaks = setup.origin, np.unique(break_times(model, setup.fixed, others))
+        self.time_scale = setup.spacing if setup.scales_incidence else 1.0
         self.outputs = plan_outputs(setup, extra_times, self.breaks, fineness)
 
-    def until(self, time: float) -> "Simulator":
-        """One that solves no further, and repeats its last state at later times."""
-        return eqx.tree_at(lambda s: s.outputs.ts, self, np.minimum(self.outputs.ts, time))
+    def within(self, since: float, until: float) -> "Simulator":
+        """One that solves only between these times, and repeats its end states beyond them."""
+        ts = np.clip(self.outputs.ts, since, until)
+        return eqx.tree_at(lambda s: (s.origin, s.outputs.ts), self, (float(since), ts))
 
     def _regimes(self, values: Mapping[str, Array], q: Array) -> Regimes:
         fitted = {name: values[name] for name in self.parameters}
@@ -157,9 +163,11 @@ class Simulator(eqx.Module):
             return expression({**self.rates.in_force(t, regimes), **states, TIME: t})
 
         means = {}
-        for column, expression, is_incidence in self.measures:
+        for column, expression, is_incidence, order in self.measures:
             if quadrature is not None and is_incidence:
                 panels = jnp.sum(at(expression, quadrature.nodes) * quadrature.weights, axis=1)
+                if order is not None:
+                    panels *= self.time_scale ** (values[order] - 1)
                 total = jnp.cumsum(jnp.pad(panels, (1, 0)))
                 means[column] = total[quadrature.until] - total[quadrature.since]
             else:

@@ -20,6 +20,7 @@ from .posterior import STAGES, Evaluations, Posterior
 from .programs import Argument, Program
 from .simulation import Changes
 from .threads import in_chunks
+from .window import Window
 
 T = TypeVar("T")
 Points = Float[np.ndarray, "point size"]
@@ -95,24 +96,27 @@ class Solver:
         values = len(self.times) * len(setup.model.states) * max(len(setup.groups), 1)
         self._chunk = int(np.clip(_MOST_VALUES_IN_A_CHUNK // values, 1, _LARGEST_CHUNK))
         points = self._padded(np.zeros((1, posterior.sites.size)))
-        arguments = self._arguments(True, self.times[-1])
+        arguments = self._arguments(self._precise, posterior.window, self.times[-1])
         self.program = Program(_solve, *arguments, *points, portable=posterior.portable)
 
     def _padded(self, z: Points) -> tuple[Points, Bool[np.ndarray, " point"]]:
         places = np.arange(self._chunk)
         return z[np.minimum(places, len(z) - 1)], places < len(z)
 
-    def _arguments(self, precise: bool, end: float) -> tuple[Argument, Argument]:
-        posterior = self._posterior
-        density = posterior.density(self._simulator.until(end), min(end, posterior.until))
-        control = self._precise if precise else posterior.control
+    def _arguments(self, control: Control, window: Window, end: float) -> tuple[Argument, Argument]:
+        simulator = self._simulator.within(window.since, end)
+        density = self._posterior.density(window._replace(until=min(end, window.until)), simulator)
         return Argument(density), Argument(_Method(self._precise, self._scheme, control))
 
     def function(
-        self, precise: bool, end: float, part: Callable[[Terms], T]
+        self,
+        control: Control,
+        window: Window,
+        part: Callable[[Terms], T],
+        end: float | None = None,
     ) -> Callable[[Points], T]:
-        """Points -> a `part` of each one's terms, as NumPy, from solves that stop at `end`."""
-        arguments = self._arguments(precise, end)
+        """Points -> a `part` of each one's terms. Solves stop with the window, or at `end`."""
+        arguments = self._arguments(control, window, window.until if end is None else end)
 
         def of_chunk(z: Points) -> T:
             terms = self.program(*arguments, *self._padded(z))
@@ -120,17 +124,22 @@ class Solver:
 
         return lambda z: in_chunks(of_chunk, z, self._chunk)
 
+    def _control(self, precise: bool) -> Control:
+        return self._precise if precise else self._posterior.patient_control
+
     def evaluate(self, z: Points, precise: bool) -> Evaluations:
         posterior = self._posterior
         solve = self.function(
-            precise, posterior.until, lambda x: (x.log_density, x.fitted, x.pointwise)
+            self._control(precise),
+            posterior.window,
+            lambda x: (x.log_density, x.fitted, x.pointwise),
         )
         log_density, fitted, pointwise = map(np.asarray, solve(z))
         return Evaluations(log_density, posterior.by_column(fitted), posterior.by_column(pointwise))
 
-    def log_density(self, z: Points) -> Float[np.ndarray, " point"]:
-        """From precise solves."""
-        return np.asarray(self.function(True, self._posterior.until, lambda x: x.log_density)(z))
+    def log_density(self, z: Points, precise: bool = True) -> Float[np.ndarray, " point"]:
+        control, window = self._control(precise), self._posterior.window
+        return np.asarray(self.function(control, window, lambda x: x.log_density)(z))
 
     def trajectories(self, z: Points) -> Trajectories:
         """From precise solves. The density is that of the data up to the last of the `times`."""
@@ -143,4 +152,4 @@ class Solver:
             states, ok = np.asarray(found.states)[own], np.asarray(found.ok).all(axis=1)
             return Trajectories(np.asarray(terms.log_density), means, states, np.asarray(ok))
 
-        return self.function(True, self.times[-1], part)(z)
+        return self.function(self._precise, self._posterior.window, part, self.times[-1])(z)

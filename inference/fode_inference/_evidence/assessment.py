@@ -6,13 +6,14 @@ from typing import NamedTuple
 import pandas as pd
 
 from .._density.posterior import Posterior
-from .._sampling.sampler import Draws
-from .._sampling.search import Mode
-from . import diagnostics
+from .._sampling.draws import Draws
+from . import diagnostics, model_checks
+from .adequacy import adequacy
+from .drawing import Sample
 from .findings import Finding
 from .reweighting import SolverCheck, reweight
 from .solves import Solves
-from .summary import Scalars, scalars, summarise
+from .summary import scalars, summarise
 
 
 class Assessment(NamedTuple):
@@ -20,44 +21,40 @@ class Assessment(NamedTuple):
     solver_check: SolverCheck | None  # for draws by NUTS
     findings: list[Finding]
 
-    def has(self, code: str) -> bool:
-        return any(finding.code == code for finding in self.findings)
+    @property
+    def is_sound(self) -> bool:
+        return all(finding.level != "failure" for finding in self.findings)
 
 
-def assess(posterior: Posterior, draws: Draws, solves: Solves) -> Assessment:
-    setup = posterior.setup
-    numbers = scalars(draws.by_chain(solves.quantities), setup.groups)
-    summary = summarise(numbers, from_chains=draws.statistics is not None)
-    if draws.mode is None:
-        return Assessment(summary, None, list(diagnostics.unsolved_prior(solves.own.fitted)))
-    flat = {name: x.ravel() for name, x in numbers.items()}
-    if draws.statistics is None:
-        check = None
-        log_weights = solves.own.log_density - draws.mode.laplace_log_density(draws.flat)
-        findings = [*diagnostics.rough_laplace(reweight(log_weights, flat))]
+def assess(posterior: Posterior, sample: Sample, solves: Solves) -> Assessment:
+    setup, draws = posterior.setup, sample.draws
+    numbers = scalars(draws.by_chain(solves.quantities), setup)
+    if len(draws.strata) == 1:
+        (summary,) = sample.summaries
     else:
+        summary = summarise(numbers, from_chains=bool(draws.strata))
+    if not draws.modes:
+        return Assessment(summary, None, list(diagnostics.unsolved_prior(solves.own.fitted)))
+    # A poor fit comes first.
+    findings = list(adequacy(setup, solves.median_fit, solves.own.fitted, solves.replicated))
+    check = None
+    if draws.statistics is not None:
         log_weights = solves.precise_log_density - solves.own.log_density[solves.checked]
-        moved = reweight(log_weights, {name: x[solves.checked] for name, x in flat.items()})
+        moved = reweight(log_weights, {n: x.ravel()[solves.checked] for n, x in numbers.items()})
         check = SolverCheck(**vars(moved), failed_solves=int(draws.statistics.failed_solves.sum()))
-        findings = [
-            *diagnostics.convergence(summary, draws.statistics),
-            *diagnostics.solver_error(check, setup),
-        ]
-    findings += _about_the_model(posterior, draws, draws.mode, solves, numbers)
-    if draws.resumed:
-        text = f"Resumed from a checkpoint of {draws.resumed} iterations."
-        findings.append(Finding("note", "resumed", text))
+        findings += diagnostics.convergence(setup, sample)
+        findings += diagnostics.solver_error(check, setup)
+        findings += diagnostics.mendings(setup, draws)
+    findings += _about_the_model(posterior, draws, solves)
     return Assessment(summary, check, findings)
 
 
-def _about_the_model(
-    posterior: Posterior, draws: Draws, mode: Mode, solves: Solves, numbers: Scalars
-) -> Iterator[Finding]:
+def _about_the_model(posterior: Posterior, draws: Draws, solves: Solves) -> Iterator[Finding]:
     setup = posterior.setup
-    for rival in mode.rivals:
-        yield diagnostics.rival_mode(posterior, mode.best, rival, numbers)
-    yield from diagnostics.against_priors(setup, posterior.sites, draws.flat)
-    yield from diagnostics.unnamed_replicates(setup)
-    yield from diagnostics.correlated_residuals(setup, solves.median_fit)
+    yield from model_checks.stale_priors(setup)
+    yield from model_checks.against_priors(setup, posterior.sites, posterior.natural(draws.flat))
+    yield from model_checks.unnamed_replicates(setup)
+    yield from model_checks.correlated_residuals(setup, solves.median_fit)
+    yield from model_checks.unbalanced_incidence(setup, solves.quantities)
     if setup.unit_warning:
         yield Finding("note", "units", setup.unit_warning)

@@ -6,7 +6,7 @@ A histogram or a kernel estimate would be biased at the boundary.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import special, stats
@@ -14,10 +14,11 @@ from scipy import special, stats
 from .._density.sites import Sites
 from .._study.setup import Setup
 from . import arviz
-from .scores import Estimate
+from .bridge import Estimate, total
 
 _KEPT_MASS = 0.95
 _FEW_EFFECTIVE = 25
+_SLIGHT_SHARE = 0.01
 # Draws that find where q = 1 lies, and the effective number of them that finds it well enough.
 _PILOT_DRAWS = 600
 _ENOUGH_EFFECTIVE = 100
@@ -28,7 +29,7 @@ class BayesFactor:
     """`value` is the odds that the data give the ordinary model, q = 1, over the fractional one.
 
     `log_error` is the Monte Carlo error of its logarithm, and `by_prior` its value under other
-    priors of q. It is `rough` when q = 1 lies too far from the posterior for a good estimate.
+    priors of q. It is `rough` when it cannot be relied on, and `doubt` then says why.
     """
 
     log_value: float
@@ -37,6 +38,7 @@ class BayesFactor:
     derivative: str
     rough: bool = False
     by_prior: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    doubt: str = ""
 
     @property
     def value(self) -> float:
@@ -45,10 +47,11 @@ class BayesFactor:
     @property
     def verdict(self) -> str:
         """The comparison, in words."""
+        if self.rough:
+            doubt = self.doubt or "q = 1 lies too far from the posterior for this estimate"
+            return f"No odds are given for or against memory: {doubt}."
         ratio = max(self.value, 1 / self.value)
         odds = "more than 1000 to 1" if ratio > 1000 else f"{float(f'{ratio:.2g}'):g} to 1"
-        if self.rough:
-            odds = f"roughly {odds}" if ratio < 30 else "a wide margin"
         clock = self.derivative == "conformable"
         other = (
             "the conformable model"
@@ -146,10 +149,24 @@ def savage_dickey(
     relative = np.exp(terms - log_value)
     error = relative.std() / np.sqrt(arviz.ess(relative.reshape(chains, -1), "mean"))
     rough = _effective(terms) < _FEW_EFFECTIVE
-    by_prior = {} if rough else other_priors(setup, quantities, log_value)
-    return BayesFactor(
-        log_value, float(error), "savage_dickey", setup.operator.name, bool(rough), by_prior
-    )
+    return BayesFactor(log_value, float(error), "savage_dickey", setup.operator.name, bool(rough))
+
+
+def over_modes(
+    setup: Setup,
+    quantities: Mapping[str, np.ndarray],
+    factors: Sequence[BayesFactor],
+    weights: np.ndarray,
+) -> BayesFactor:
+    """The posterior density at q = 1 is the weighted sum of each mode's."""
+    with np.errstate(divide="ignore"):
+        parts = np.log(weights) + [factor.log_value for factor in factors]
+    whole = total(parts.tolist(), [factor.log_error for factor in factors])
+    counts = np.maximum(weights, special.softmax(parts)) > _SLIGHT_SHARE
+    rough = any(factor.rough for factor, does in zip(factors, counts, strict=True) if does)
+    by_prior = {} if rough else other_priors(setup, quantities, whole.value)
+    name = setup.operator.name
+    return BayesFactor(whole.value, whole.error, "savage_dickey", name, rough, by_prior)
 
 
 def other_priors(
@@ -176,12 +193,17 @@ def from_bridges(
     ordinary_converged: bool,
 ) -> BayesFactor:
     """From the marginal likelihoods of a fit and of its model at q = 1."""
-    log_value = ordinary.value - own.value
+    log_value, doubt = ordinary.value - own.value, ""
+    if not ordinary_converged:
+        doubt = "the fit of the ordinary model has not converged"
+    elif ordinary.warnings or own.warnings:
+        doubt = "the marginal likelihoods are too uncertain, and need more draws"
     return BayesFactor(
         log_value,
         float(np.hypot(ordinary.error, own.error)),
         "bridge",
         fractional.study.model.derivative,
-        bool(ordinary.warnings or own.warnings or not ordinary_converged),
-        other_priors(fractional, quantities, log_value),
+        bool(doubt),
+        {} if doubt else other_priors(fractional, quantities, log_value),
+        doubt,
     )

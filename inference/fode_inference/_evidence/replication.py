@@ -11,13 +11,11 @@ from .._density.solver import Solver
 from .._sampling.sampler import Sampler
 from .._study.setup import Setup
 from .._study.variants import with_data
-from . import arviz
+from .drawing import sample
 
 RANKED_DRAWS = 99
 LOG_LIKELIHOOD = "log_likelihood"
 _MOST_REDRAWS = 200
-# A replication has no second try, so it takes small steps from the start.
-_TARGET_ACCEPT = 0.9
 
 
 class Recovery(NamedTuple):
@@ -45,7 +43,7 @@ class Replicator:
         """Values where the model cannot be solved have no likelihood, so they are drawn again."""
         observations = self._source.setup.observations
         for _ in range(_MOST_REDRAWS):
-            z = self._source.sites.sample(rng, 1)
+            z = self._source.prior_draws(rng, 1)
             fitted, values = self._solver.evaluate(z, precise=True).fitted, self._source.values(z)
             data = {o.name: o.simulate(fitted[o.name], values, rng)[0] for o in observations}
             positive = all(np.all(data[o.name] > 0) for o in observations if o.noise == "lognormal")
@@ -58,19 +56,20 @@ class Replicator:
         settings, stream = self._setup.study.sampler, (4, index)
         true_z, data = self._draw_truth(np.random.default_rng([settings.seed, *stream, 2]))
         posterior = Posterior(with_data(self._setup, data))
-        sampler = Sampler(posterior, lambda *_: None, stream)
+        sampler = Sampler(posterior, lambda *_: None, stream=stream)
         try:
-            draws = sampler.draw(settings.target_accept or _TARGET_ACCEPT)
+            drawn = sample(sampler)
         except SolveError:
             return None
-        ranked = draws.flat[np.linspace(0, len(draws.flat) - 1, RANKED_DRAWS).astype(int)]
+        z = drawn.draws.flat
+        ranked = z[np.linspace(0, len(z) - 1, RANKED_DRAWS).astype(int)]
         truth, found = self._source.quantities(true_z), posterior.quantities(ranked)
         if self._source.sites == posterior.sites:
             terms = sampler.as_fitted.evaluate(np.r_[true_z, ranked], precise=True).pointwise
             totals = np.hstack(list(terms.values())).sum(axis=1)
             truth[LOG_LIKELIHOOD], found[LOG_LIKELIHOOD] = totals[:1], totals[1:]
         names = [name for name in (*self._setup.free, LOG_LIKELIHOOD) if name in truth]
-        r_hat = max(arviz.rhat(component) for component in np.moveaxis(draws.z, -1, 0))
+        r_hat = drawn.worst["r_hat"].max()
         return Replication(r_hat, {name: _recovery(truth[name], found[name]) for name in names})
 
 

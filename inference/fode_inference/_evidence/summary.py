@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .._study.setup import Setup
 from . import arviz
 
 # Each reported number's draws. `k[A]` is the value of k in group A.
@@ -18,12 +19,27 @@ def is_auxiliary(name: str) -> bool:
 
 
 def scalars(
-    quantities: Mapping[str, Float[np.ndarray, "chain draw *group"]], groups: Sequence[str]
+    quantities: Mapping[str, Float[np.ndarray, "chain draw *group"]], setup: Setup
 ) -> Scalars:
+    """An AR(1) correlation is reported at the usual spacing, in place of that per unit of time."""
+    hidden = per_unit_correlations(setup)
+    shown = {n: x for n, x in quantities.items() if not is_auxiliary(n) and n not in hidden}
+    return by_group(shown, setup.groups)
+
+
+def per_unit_correlations(setup: Setup) -> dict[str, str]:
+    """The name of each, with that of the correlation at the usual spacing."""
+    return {
+        f"rho_{o.name}{suffix}": f"correlation_{o.name}{suffix}"
+        for o in setup.observations
+        if o.ar1
+        for suffix in ("", "_by_group")
+    }
+
+
+def by_group(quantities: Mapping[str, np.ndarray], groups: Sequence[str]) -> Scalars:
     found = {}
     for name, draws in quantities.items():
-        if is_auxiliary(name):
-            continue
         if draws.ndim == 2:
             found[name] = draws
         else:

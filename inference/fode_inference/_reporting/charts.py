@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._density.sites import Sites
-from .._evidence.diagnostics import autocorrelation
+from .._density.posterior import Posterior
+from .._evidence.model_checks import autocorrelation
 from .._evidence.replication import RANKED_DRAWS
 from .._evidence.summary import Scalars
 from .._results.prediction import BAND_LEVELS
@@ -22,6 +22,7 @@ _MOST_PANELS = 18
 _MOST_PAIRS = 10
 _MOST_ORDERS = 8
 _MOST_LAGS = 20
+_PRIOR_DRAWS = 20_000
 # Data that span more than this ratio go on a log scale.
 _WIDE_RANGE = 30
 
@@ -43,7 +44,9 @@ def of_report(record: Record) -> dict[str, Chart]:
     if record.facts.method != "prior":
         charts |= {"pairs": _pairs(record), "residuals": _residuals(record)}
     if record.facts.method == "nuts":
-        charts["traces"] = partial(figures.traces, shown)
+        charts["traces"] = partial(
+            figures.traces, {record.setup.label(n): x for n, x in shown.items()}
+        )
     return charts
 
 
@@ -96,13 +99,9 @@ def _shown(record: Record, most: int) -> Scalars:
 
 
 def _prior_draws(setup: Setup) -> dict[str, np.ndarray]:
-    sites = Sites(setup)
-    z = sites.sample(np.random.default_rng(0), 40_000)
-    values: dict = dict.fromkeys(setup.operator.absent_orders, 1.0) | setup.fixed
-    for site in sites[: len(setup.free)]:
-        draw = site.prior.constrain(z[:, site.positions.start])[0]
-        values[site.quantity] = site.prior.value(draw, values)
-    return values
+    posterior = Posterior(setup)
+    found = posterior.quantities(posterior.prior_draws(np.random.default_rng(0), _PRIOR_DRAWS))
+    return {name: x.reshape(len(x), -1)[:, 0] for name, x in found.items()}
 
 
 def _marginal(
@@ -110,25 +109,25 @@ def _marginal(
 ) -> figures.Marginal:
     low, high = np.quantile(draws, [0.002, 0.998])
     heights, edges = np.histogram(draws, 36, (low, high), density=True)
-    quantity = name.partition("[")[0]
-    if (prior := setup.free.get(quantity)) is None:
-        return figures.Marginal(name, edges, heights, None)
+    quantity, label = name.partition("[")[0], setup.label(name)
+    if quantity.endswith("_by_group"):
+        return figures.Marginal(label, edges, heights, None)
     margin, sample = (high - low) / 2, priors[quantity]
     first = max(low - margin, min(sample.min(), low))
     last = min(high + margin, max(sample.max(), high))
     grid = np.linspace(first, last, 100)
-    if prior.is_plain:
+    if (prior := setup.free.get(quantity)) and prior.is_plain and not setup.ordering:
         curve = prior.law.pdf(grid)
     else:
         # A histogram whose bars hold equal shares of the prior's draws.
         marks = np.quantile(sample, np.linspace(0, 1, 61))
         bars = 1 / 60 / np.maximum(np.diff(marks), 1e-300)
         curve = np.interp(grid, (marks[1:] + marks[:-1]) / 2, bars)
-    return figures.Marginal(name, edges, heights, np.array([grid, curve]))
+    return figures.Marginal(label, edges, heights, np.array([grid, curve]))
 
 
 def _pairs(record: Record) -> Chart:
-    draws = {name: values.ravel() for name, values in _shown(record, _MOST_PAIRS).items()}
+    draws = {record.setup.label(name): x.ravel() for name, x in _shown(record, _MOST_PAIRS).items()}
     correlations = np.atleast_2d(np.corrcoef(stats.rankdata(list(draws.values()), axis=1)))
     return partial(figures.pairs, draws, correlations)
 

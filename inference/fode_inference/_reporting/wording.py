@@ -1,8 +1,10 @@
 """A result in plain sentences, for the terminal and the report alike."""
 
 import numpy as np
+import pandas as pd
 
 from .._results.record import Record
+from .._study.fluxes import order_of_flux
 from .._study.observations import Observation
 
 _DERIVATIVES = {
@@ -16,6 +18,8 @@ _DERIVATIVES = {
 
 
 def trust(record: Record) -> str:
+    if record.is_poor:
+        return "This is a POOR fit: it misses the data's main pattern, so do not use its numbers."
     if not record.converged:
         return "The fit has NOT converged: do not use its numbers yet."
     if record.facts.method == "prior":
@@ -46,10 +50,35 @@ def _order(record: Record, name: str) -> str:
 
 def headline(record: Record) -> list[str]:
     """Whether to trust the fit, what q is, and whether the data call for it."""
+    if record.is_poor:
+        return [trust(record)]
     sentences = [trust(record), *(_order(record, name) for name in record.setup.free_orders)]
-    if record.converged and record.facts.bayes_factor:
-        sentences.append(record.facts.bayes_factor.verdict)
+    if record.converged and record.odds:
+        sentences.append(record.odds.verdict)
     return sentences
+
+
+def _with_its_key(record: Record, name: str) -> str:
+    label = record.setup.label(name)
+    return name if label == name else f"{label} ({name.partition('[')[0]})"
+
+
+def estimates(record: Record) -> pd.DataFrame:
+    return record.summary.rename(index=lambda name: _with_its_key(record, name))
+
+
+def modes(record: Record) -> pd.DataFrame:
+    table = record.mode_table.T.rename(index=lambda name: _with_its_key(record, name))
+    return table.rename(columns=lambda label: f"mode {label}").rename_axis("median of")
+
+
+def priors(record: Record) -> list[tuple[str, str | float, bool]]:
+    """Each quantity, its prior, and whether that is a default."""
+    setup = record.setup
+    return [
+        (_with_its_key(record, name), prior, name in setup.defaulted)
+        for name, prior in setup.study.priors.items()
+    ]
 
 
 def diagnostics(record: Record) -> list[str]:
@@ -59,7 +88,8 @@ def diagnostics(record: Record) -> list[str]:
     return [
         f"The largest R-hat is {summary['r_hat'].max():.3f}. "
         "It compares the chains, and under 1.01 they agree.",
-        f"The smallest effective sample size (ESS) is {summary['ess_bulk'].min():.0f}: "
+        f"The smallest effective sample size (ESS) is {summary['ess_bulk'].min():.0f}, "
+        f"and {summary['ess_tail'].min():.0f} in the tails: "
         "the number of independent draws that the chains are worth. 400 is enough.",
         f"{diverging.sum()} of {diverging.size} transitions diverged, "
         "which happens where the sampler cannot follow the posterior. "
@@ -92,7 +122,7 @@ def _model(record: Record) -> list[str]:
     if setup.scheme:
         solver = f"the {study.solver.method.replace('_', ' ')} scheme at step {study.solver.step:g}"
     priors = "; ".join(
-        f"{name} {'~' if name in setup.free else '='} {prior}"
+        f"{setup.label(name)} {'~' if name in setup.free else '='} {prior}"
         for name, prior in study.priors.items()
     )
     sentences = [
@@ -102,6 +132,13 @@ def _model(record: Record) -> list[str]:
         f"We treated {observed(record)}.",
         f"The priors were: {priors}.",
     ]
+    if study.model.ordering:
+        sentences.append(f"We restricted them to {' and '.join(study.model.ordering)}.")
+    if setup.scales_incidence and any(order_of_flux(setup, o) for o in setup.observations):
+        sentences.append(
+            f"We multiplied each integral of a flux by the usual spacing, {setup.spacing:g}, "
+            "to the power q - 1."
+        )
     if setup.vary:
         sentences.append(
             f"We let {', '.join(setup.vary)} vary between series, with partial pooling."
@@ -113,15 +150,22 @@ def _sampling(record: Record) -> list[str]:
     sampler, summary = record.setup.study.sampler, record.summary
     sentences = [
         f"We drew {sampler.chains} chains of {sampler.draws} draws "
-        f"after {sampler.warmup} of warm-up "
+        f"after {record.facts.warmup or sampler.warmup} of warm-up "
         f"with the No-U-Turn sampler of NumPyro {record.facts.versions['numpyro']} "
-        f"(seed {sampler.seed}), starting near the best mode of a multi-start search.",
+        f"(seed {sampler.seed}), starting from a multi-start search for the modes.",
         f"The largest R-hat was {summary['r_hat'].max():.3f} "
         f"and the smallest bulk ESS {summary['ess_bulk'].min():.0f}.",
         "We checked the effect of solver error "
         "by importance sampling against a more precise solver.",
     ]
-    if record.facts.bayes_factor:
+    if record.facts.modes:
+        sentences.append(
+            f"Each of {len(record.facts.modes)} modes had chains of its own, "
+            "whose draws we mixed with weights from bridge sampling."
+        )
+    if record.facts.bridge:
+        sentences.append("The Bayes factor for q = 1 is from bridge sampling of both models.")
+    elif record.facts.bayes_factor:
         sentences.append(
             "The Bayes factor for q = 1 is the Savage-Dickey ratio, by Chen's (1994) estimator."
         )

@@ -10,10 +10,12 @@ import xarray as xr
 
 from .._density.posterior import Posterior
 from .._evidence.assessment import Assessment
-from .._evidence.bayes_factor import BayesFactor
+from .._evidence.odds import Odds
+from .._evidence.several_modes import ModeFacts
 from .._evidence.solves import Solves
 from .._evidence.summary import is_auxiliary
-from .._sampling.sampler import Draws
+from .._sampling.draws import Draws
+from .._study.sections import defaults_of
 from .._study.setup import Setup
 from .._tables.cells import as_text
 from .prediction import BAND_LEVELS, replicate_at
@@ -23,28 +25,44 @@ from .storage import FORMAT_VERSION, attributes
 _LIBRARIES = ("fode-jax", "jax", "numpyro", "arviz", "numpy", "scipy")
 
 
+def _as_run(setup: Setup, draws: Draws) -> Setup:
+    """With the settings that were left to the sampler, as it chose them."""
+    if not draws.strata:
+        return setup
+    used = {
+        "target_accept": max(stratum.run.accept for stratum in draws.strata),
+        "warmup": max(stratum.run.warmup for stratum in draws.strata),
+        "draws": draws.z.shape[1],
+    }
+    return setup.with_settings(sampler={k: x for k, x in used.items() if setup.is_default(k)})
+
+
 def assemble(
-    setup: Setup,
     posterior: Posterior,
     draws: Draws,
     solves: Solves,
     assessment: Assessment,
-    bayes_factor: BayesFactor | None,
+    odds: Odds,
+    modes: list[ModeFacts],
 ) -> Record:
-    mode = None
-    if draws.mode is not None:
-        mode = {name: x.tolist() for name, x in posterior.quantities(draws.mode.best.z).items()}
+    setup, mode = _as_run(posterior.setup, draws), None
+    if draws.modes:
+        mode = {name: x.tolist() for name, x in posterior.quantities(draws.modes[0].best.z).items()}
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     facts = Facts(
         method=setup.study.sampler.method,
         findings=assessment.findings,
         solver_check=assessment.solver_check,
-        bayes_factor=bayes_factor,
+        bayes_factor=odds.direct,
         mode=mode,
         default_priors=setup.defaulted,
         table_notes=setup.table.notes,
         start_date=None if setup.table.start is None else as_text(setup.table.start),
         versions=versions | {"python": platform.python_version()},
+        bridge=odds.bridge,
+        modes=modes,
+        defaults=sorted(defaults_of(setup.study)),
+        warmup=max((stratum.run.warmup for stratum in draws.strata), default=None),
     )
     groups = {"/": xr.Dataset(attrs=attributes(facts)), **_groups(posterior, draws, solves)}
     return Record(setup, facts, xr.DataTree.from_dict(groups), assessment.summary)
@@ -52,26 +70,27 @@ def assemble(
 
 def _groups(posterior: Posterior, draws: Draws, solves: Solves) -> dict[str, xr.Dataset]:
     setup, found = posterior.setup, solves.own
-    rng = np.random.default_rng([setup.study.sampler.seed, 2])
+    rng = np.random.default_rng([setup.study.sampler.seed, 8])
     values = posterior.values(draws.flat)
-    replicated = {o.name: o.simulate(found.fitted[o.name], values, rng) for o in setup.observations}
     observed = {o.name: (f"{o.name}_row", o.values) for o in setup.observations}
     named = _by_group(setup, draws.by_chain(solves.quantities))
     named.attrs["format_version"] = FORMAT_VERSION
     for name in filter(is_auxiliary, solves.quantities):
         named[name].attrs["auxiliary"] = 1
-    kind = "prior" if draws.mode is None else "posterior"
+    kind = "posterior" if draws.modes else "prior"
     groups = {
         kind: named,
         f"unconstrained_{kind}": _by_group(setup, posterior.sites.split(draws.z)),
-        f"{kind}_predictive": _by_row(setup, draws.by_chain(replicated)),
+        f"{kind}_predictive": _by_row(setup, draws.by_chain(solves.replicated)),
         "observed_data": xr.Dataset(observed, _row_coords(setup)),
         "fitted": _bands(setup, solves, values, rng),
     }
-    if draws.mode is not None:
+    if draws.modes:
         groups["log_likelihood"] = _by_row(setup, draws.by_chain(found.pointwise))
     if draws.statistics is not None:
-        groups["sample_stats"] = _by_group(setup, draws.statistics._asdict())
+        groups["sample_stats"] = _by_group(
+            setup, draws.statistics._asdict() | {"mode": draws.labels}
+        )
     return groups
 
 

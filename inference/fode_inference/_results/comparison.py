@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._evidence.bayes_factor import BayesFactor, from_bridges
-from .._evidence.scores import Estimate, Loo, standard_error
+from .._evidence.bridge import Estimate
+from .._evidence.scores import Loo, standard_error
 from .._study.observations import Observation
 from .._study.variants import is_null_of, last_kept_time
 from .record import Record
@@ -109,8 +110,10 @@ def _routes(fractional: Scored, null: Scored) -> list[BayesFactor]:
     """To the Bayes factor for q = 1: the bridge, and the Savage-Dickey ratio unless it is rough."""
     record, direct = fractional.record, fractional.record.facts.bayes_factor
     bridge = from_bridges(
-        record.setup, record.quantities, fractional.marginal, null.marginal, null.record.converged
+        record.setup, record.quantities, fractional.marginal, null.marginal, null.record.has_mixed
     )
+    if not record.converged:
+        return [record.doubted(bridge)]
     return [bridge] if direct is None or direct.rough else [bridge, direct]
 
 
@@ -127,8 +130,10 @@ def rank(fits: Mapping[str, Scored], holdout: float) -> Ranking:
         for null in fits.values()
         if is_null_of(null.record.setup, fit.record.setup)
     }
-    unconverged = [name for name, fit in fits.items() if not fit.record.converged]
+    unconverged = [name for name, fit in fits.items() if not fit.record.has_mixed]
     doubts = [f"{name} did not converge, so its scores mean little." for name in unconverged]
+    poor = [name for name, fit in fits.items() if fit.record.is_poor]
+    doubts += [f"{name} misses the data's main pattern." for name in poor]
     for name, fit in fits.items():
         for estimate in filter(None, (fit.loo, fit.marginal, fit.forecast)):
             doubts += [f"{name}: {text}" for text in estimate.warnings]

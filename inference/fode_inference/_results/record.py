@@ -13,7 +13,10 @@ from .._density.sites import Sites
 from .._evidence.bayes_factor import BayesFactor
 from .._evidence.findings import LEVELS, Finding
 from .._evidence.reweighting import SolverCheck
-from .._evidence.summary import Scalars, scalars, summarise
+from .._evidence.several_modes import ModeFacts
+from .._evidence.summary import Scalars, by_group, per_unit_correlations, scalars, summarise
+from .._study.observations import with_correlations
+from .._study.sections import Key
 from .._study.setup import Setup
 
 
@@ -28,8 +31,13 @@ class Facts:
     mode: dict[str, float | list[float]] | None
     default_priors: list[str]
     table_notes: list[str]
-    start_date: str | None
     versions: dict[str, str]
+    # Format version 1 may lack the rest.
+    start_date: str | None = None
+    bridge: BayesFactor | None = None  # if the ordinary model was fitted too
+    modes: list[ModeFacts] = dataclasses.field(default_factory=list)  # if there are several
+    defaults: list[Key] = dataclasses.field(default_factory=list)  # of the study
+    warmup: int | None = None  # the iterations that it took
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +60,28 @@ class Record:
         return all(finding.level != "failure" for finding in self.facts.findings)
 
     @property
+    def is_poor(self) -> bool:
+        return any(finding.code == "poor_fit" for finding in self.facts.findings)
+
+    @property
+    def has_mixed(self) -> bool:
+        """Whether the draws are of the posterior, however poorly the model fits."""
+        return all(x.level != "failure" or x.code == "poor_fit" for x in self.facts.findings)
+
+    def doubted(self, factor: BayesFactor) -> BayesFactor:
+        """Odds are only as good as the fit that they rest on."""
+        if self.converged:
+            return factor
+        doubt = "the fit is poor" if self.is_poor else "the fit has not converged"
+        return dataclasses.replace(factor, rough=True, by_prior={}, doubt=doubt)
+
+    @property
+    def odds(self) -> BayesFactor | None:
+        """The best Bayes factor for q = 1 that the fit has."""
+        factor = self.facts.bridge or self.facts.bayes_factor
+        return None if factor is None else self.doubted(factor)
+
+    @property
     def time_label(self) -> str:
         start = self.facts.start_date
         return f"days since {start}" if start else self.setup.table.time_name
@@ -61,17 +91,35 @@ class Record:
 
     @functools.cached_property
     def quantities(self) -> dict[str, Float[np.ndarray, "chain draw *group"]]:
-        return {str(name): x.values for name, x in self._group(self.kind).data_vars.items()}
+        stored = {str(name): x.values for name, x in self._group(self.kind).data_vars.items()}
+        return with_correlations(stored, self.setup.observations)
 
     @property
     def numbers(self) -> Scalars:
-        return scalars(self.quantities, self.setup.groups)
+        return scalars(self.quantities, self.setup)
 
     @functools.cached_property
     def summary(self) -> pd.DataFrame:
         if self.known_summary is not None:
             return self.known_summary
         return summarise(self.numbers, from_chains=self.facts.method == "nuts")
+
+    @functools.cached_property
+    def whole_summary(self) -> pd.DataFrame:
+        """With each AR(1) correlation per unit of time too, diagnosed as at the usual spacing."""
+        parts, groups = [self.summary], self.setup.groups
+        for name, usual in per_unit_correlations(self.setup).items():
+            if name in self.quantities:
+                rows = summarise(by_group({name: self.quantities[name]}, groups), False)
+                twins = self.summary.loc[[label.replace(name, usual, 1) for label in rows.index]]
+                parts.append(twins.set_axis(rows.index).assign(**rows))
+        return pd.concat(parts)
+
+    @property
+    def mode_table(self) -> pd.DataFrame:
+        """A row for each mode, with its weight and its medians."""
+        rows = [{"weight": mode.weight} | mode.medians for mode in self.facts.modes]
+        return pd.DataFrame(rows or [{"weight": 1.0, **self.summary["q50"]}]).rename_axis("mode")
 
     @functools.cached_property
     def z(self) -> Float[np.ndarray, "chain draw size"]:

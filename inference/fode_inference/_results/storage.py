@@ -19,13 +19,15 @@ from fode_jax._support.output import write_frame
 from .._evidence.bayes_factor import BayesFactor
 from .._evidence.findings import Finding
 from .._evidence.reweighting import SolverCheck
+from .._evidence.several_modes import ModeFacts
 from .._study.preparation import prepare
-from .._study.sections import Study, from_sections, study_text
+from .._study.sections import Study, from_sections, with_defaults
 from .._study.system import load_table
+from .._study.written import editable_text, study_text
 from .._tables.table import Table, as_csv
 from .record import Facts, Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 POSTERIOR = "posterior.nc"
 STUDY = "study.toml"
 DATA = "data.csv"
@@ -35,11 +37,11 @@ FIGURES = "figures"
 _FIGURE_NAMES = ("fit", "order", "pairs", "priors", "residuals", "traces")
 
 
-def portable_study(study: Study) -> str:
-    """The study's text, pointing at the clean copy of the table beside it."""
+def _portable(study: Study) -> Study:
+    """The study, pointing at the clean copy of the table beside it."""
     kept = {key: getattr(study.data, key) for key in ("time", "origin", "group")}
     data = type(study.data)(file=Path(DATA), decimal=".", **kept)
-    return study_text(study.model_copy(update={"data": data}))
+    return study.model_copy(update={"data": data})
 
 
 def digest(table: Table) -> str:
@@ -78,21 +80,23 @@ def attributes(facts: Facts) -> dict[str, Any]:
 
 
 def _facts(text: str) -> Facts:
-    fields = {"start_date": None} | json.loads(text)
-    fields["findings"] = [Finding(**entry) for entry in fields["findings"]]
-    for name, kind in (("solver_check", SolverCheck), ("bayes_factor", BayesFactor)):
-        if fields[name] is not None:
-            fields[name] = kind(**fields[name])
-    return Facts(**{field.name: fields[field.name] for field in dataclasses.fields(Facts)})
+    fields = json.loads(text)
+    for name, kind in (("findings", Finding), ("modes", ModeFacts)):
+        fields[name] = [kind(**entry) for entry in fields.get(name, [])]
+    single = {"solver_check": SolverCheck, "bayes_factor": BayesFactor, "bridge": BayesFactor}
+    fields |= {name: kind(**fields[name]) for name, kind in single.items() if fields.get(name)}
+    fields["defaults"] = [tuple(key) for key in fields.get("defaults", [])]
+    known = [field.name for field in dataclasses.fields(Facts)]
+    return Facts(**{name: value for name, value in fields.items() if name in known})
 
 
 def write_record(record: Record, folder: Path) -> None:
     """All of a result folder but its report and figures."""
-    table, study = record.setup.table, portable_study(record.setup.study)
+    table, study = record.setup.table, _portable(record.setup.study)
     (folder / DATA).write_text(as_csv(table), encoding="utf-8")
-    (folder / STUDY).write_text(study, encoding="utf-8")
-    write_frame(folder / SUMMARY, record.summary)
-    record.tree.attrs.update(study=study, data_sha256=digest(table))
+    (folder / STUDY).write_text(editable_text(study), encoding="utf-8")
+    write_frame(folder / SUMMARY, record.whole_summary)
+    record.tree.attrs.update(study=study_text(study), data_sha256=digest(table))
     record.tree.to_netcdf(folder / POSTERIOR, engine="h5netcdf")
 
 
@@ -109,7 +113,13 @@ def read_record(folder: str | os.PathLike, model: Model | None) -> Record:
             "Restore it, or fit again into another folder."
         )
     facts = _facts(tree.attrs["fode"])
-    setup = dataclasses.replace(prepare(study, table), defaulted=facts.default_priors)
+    setup = prepare(study, table)
+    setup = dataclasses.replace(
+        setup,
+        study=with_defaults(setup.study, facts.defaults),
+        defaulted=facts.default_priors,
+        scales_incidence=bool(tree.attrs["format_version"] > 1),
+    )
     return Record(setup, facts, tree)
 
 

@@ -79,10 +79,18 @@ class Coordinates(NamedTuple):
         log_jacobian -= xp.sum(xp.logaddexp(0, -x) - _LOG_2 + log_odds, axis=-1)
         return self.centre + warped + self._shear(linear, warped, xp), log_jacobian
 
-    def positions(self, us: Float[np.ndarray, "draw size"]) -> Float[np.ndarray, "draw size"]:
+    def placed(
+        self, us: Float[np.ndarray, "draw size"]
+    ) -> tuple[Float[np.ndarray, "draw size"], Float[np.ndarray, " draw"]]:
+        """The `position` of each, with the whole of its log Jacobian."""
         if self.pooling is None:
-            return self.position(us, np)[0]
-        return np.array([self.position(u, np)[0] for u in us]).reshape(us.shape)
+            z, log_jacobians = self.position(us, np)
+            return z, log_jacobians + np.linalg.slogdet(self.basis)[1]
+        found = [self.position(u, np) for u in us]
+        return np.reshape([z for z, _ in found], us.shape), np.array([log for _, log in found])
+
+    def positions(self, us: Float[np.ndarray, "draw size"]) -> Float[np.ndarray, "draw size"]:
+        return self.placed(us)[0]
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         warped = z - self.centre

@@ -4,7 +4,7 @@ SciPy's stops at the first infinite energy, and here a trial step often fails to
 """
 
 import collections
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +19,20 @@ Basis = Float[np.ndarray, "size size"]
 _WORK_OF_A_CALL = 600
 # Not the number of cores, on which the result must not depend.
 _FEWEST_PARTIES = 2
+_TOO_FEW_TO_SPLIT = 8
+# Points closer than this in every component are repeats.
+_SAME_PLACE = 0.05
 _MEMORY = 12
 # The share of the gain promised by the slope that a step must deliver.
 _SUFFICIENT_GAIN = 1e-4
 _BACKTRACK = 0.3
-# A promised gain in log density below this is not worth a step.
-_NEGLIGIBLE_GAIN = 1e-5
 # On the sampler's scale, where 1 is a factor of e in a rate.
 _LONGEST_MOVE = 1.0
+
+
+class Budget(NamedTuple):
+    evaluations: int  # for each start
+    least_gain: float  # a step that promises less in log density ends the descent
 
 
 class _Pair(NamedTuple):
@@ -48,19 +54,19 @@ def _newton_move(gradient: Vector, pairs: Sequence[_Pair]) -> Vector:
     return move
 
 
-def _walk(z: Vector, basis: Basis, limit: int) -> Generator[Trial, Slope, Vector | None]:
+def _walk(z: Vector, basis: Basis, budget: Budget) -> Generator[Trial, Slope, Vector | None]:
     """Yields each point whose slope it needs, and returns the best; None if there is no slope."""
     here = yield Trial(z, np.inf)
     if not np.isfinite(here.energy):
         return None
     gradient, pairs = here.gradient @ basis, collections.deque[_Pair](maxlen=_MEMORY)
     move = None
-    for _ in range(limit):
+    for _ in range(budget.evaluations):
         if move is None:
             move = _newton_move(gradient, pairs)
             move /= max(np.abs(basis @ move).max() / _LONGEST_MOVE, 1)
         promised = gradient @ move
-        if not abs(promised) > _NEGLIGIBLE_GAIN:
+        if not abs(promised) > budget.least_gain:
             break
         ceiling = here.energy + _SUFFICIENT_GAIN * promised
         trial = yield Trial(z + basis @ move, ceiling)
@@ -79,9 +85,9 @@ def _walk(z: Vector, basis: Basis, limit: int) -> Generator[Trial, Slope, Vector
 
 @np.errstate(all="ignore")
 def _descend_together(
-    terrain: Terrain, starts: Sequence[Point], basis: Basis, limit: int
+    terrain: Terrain, starts: Sequence[Point], basis: Basis, budget: Budget
 ) -> list[Point]:
-    party, walks = Party(terrain, starts), [_walk(start.z, basis, limit) for start in starts]
+    party, walks = Party(terrain, starts), [_walk(start.z, basis, budget) for start in starts]
     trials, ends = dict(enumerate(map(next, walks))), []
     while trials:
         for walker, slope in party.slopes(trials).items():
@@ -93,8 +99,8 @@ def _descend_together(
     return terrain.points(z for z in ends if z is not None)
 
 
-def descend(terrain: Terrain, starts: Sequence[Point], basis: Basis, limit: int) -> list[Point]:
-    """Improve each start by at most `limit` evaluations, moving in units of `basis`."""
+def descend(terrain: Terrain, starts: Sequence[Point], basis: Basis, budget: Budget) -> list[Point]:
+    """Improve each start, moving in units of `basis`."""
 
     def work(point: Point) -> int:
         return 0 if point.steps is None else point.steps.total * len(point.steps.atol)
@@ -102,10 +108,20 @@ def descend(terrain: Terrain, starts: Sequence[Point], basis: Basis, limit: int)
     usable = sorted((start for start in starts if np.isfinite(start.energy)), key=work)
     parties: list[list[Point]] = []
     for start in usable:
-        most = min(_WORK_OF_A_CALL // max(work(start), 1), -(-len(usable) // _FEWEST_PARTIES))
+        share = max(-(-len(usable) // _FEWEST_PARTIES), _TOO_FEW_TO_SPLIT)
+        most = min(_WORK_OF_A_CALL // max(work(start), 1), share)
         if parties and len(parties[-1]) < most:
             parties[-1].append(start)
         else:
             parties.append([start])
-    found = each(lambda party: _descend_together(terrain, party, basis, limit), reversed(parties))
-    return [point for party in found for point in party]
+    found = each(lambda party: _descend_together(terrain, party, basis, budget), reversed(parties))
+    return distinct(point for party in found for point in party)
+
+
+def distinct(points: Iterable[Point]) -> list[Point]:
+    """The usable points from best to worst, without repeats."""
+    kept: list[Point] = []
+    for point in sorted((p for p in points if np.isfinite(p.energy)), key=lambda p: p.energy):
+        if not any(np.abs(point.z - other.z).max() < _SAME_PLACE for other in kept):
+            kept.append(point)
+    return kept

@@ -17,8 +17,10 @@ from .._density.posterior import STAGES, Posterior
 from .._density.programs import Argument, Program
 from .._density.simulation import Chosen
 from .._density.threads import in_chunks
+from .bend import Bend
 from .coordinates import Coordinates
 from .nuts import Averaging, Block, ChainState, Leaf, Stepping, Target, Task, run_block
+from .territory import Territory
 
 # Iterations in one call: enough to hide its cost, and few enough to share out among the cores.
 _LONGEST_BLOCK = 50
@@ -47,10 +49,17 @@ class Steps(NamedTuple):
         return sum(map(len, self.edges))
 
 
+def merged(chosen: Sequence[Steps | None], share: float = 1.0) -> Steps | None:
+    """Steps short enough for every group, in `share` of those `chosen`. A scheme has none."""
+    known = [steps for steps in chosen if steps is not None]
+    if not known:
+        return None
+    return Steps([merge_edges([steps.edges for steps in known], share)], known[0].atol)
+
+
 class Frozen(NamedTuple):
     """Steps that are ready to be taken, with the program that has room for them."""
 
-    edges: Float[np.ndarray, " edge"]
     stepping: Argument
     program: Program
 
@@ -63,25 +72,21 @@ class Kernel:
         self._rows = sum(padded_size(len(o.values)) for o in posterior.setup.observations)
         self.block = int(np.clip(_MOST_VALUES_IN_A_BLOCK // self._rows, 1, _LONGEST_BLOCK))
         zeros, identity = np.zeros(size), np.eye(size)
+        coordinates = Coordinates.at(zeros, identity, posterior)
+        everywhere = Territory.among([zeros], [identity], [0.0])
         self._idle_target = Argument(
-            Target(Coordinates.at(zeros, identity, posterior), identity, 0.0)
+            Target(Bend.none(size), coordinates, everywhere, identity, 0.0)
         )
         self._idle_state = Argument(ChainState(zeros, 0.0, zeros, Averaging(*np.zeros(5))))
         self._idle_keys = np.zeros((self.block, 2), np.uint32)
         self._programs: dict[int, Program] = {}
         self._lock = threading.Lock()
-        self.program = self._frozen(
-            np.array([0.0, 1.0]), np.ones(len(posterior.setup.model.states))
-        ).program
+        one_step = Steps([np.array([0.0, 1.0])], np.ones(len(posterior.setup.model.states)))
+        self.program = self.freeze([one_step]).program
 
-    def freeze(self, chosen: Sequence[Steps | None], share: float = 1.0) -> Frozen:
-        """Steps short enough for every group, in `share` of those `chosen`. A scheme has none."""
-        known = [steps for steps in chosen if steps is not None]
-        if not known:
-            return self._frozen(np.zeros(0), np.zeros(0))
-        return self._frozen(merge_edges([steps.edges for steps in known], share), known[0].atol)
-
-    def _frozen(self, edges: np.ndarray, atol: np.ndarray) -> Frozen:
+    def freeze(self, chosen: Sequence[Steps | None]) -> Frozen:
+        """Steps that serve wherever any of these were chosen."""
+        (edges,), atol = merged(chosen) or Steps([np.zeros(0)], np.zeros(0))
         posterior, room, mesh = self._posterior, self._room(len(edges) - 1), None
         scheme = posterior.scheme_for(posterior.simulator)
         if scheme is None:
@@ -103,7 +108,7 @@ class Kernel:
                 self._programs[room] = Program(
                     run_block, *arguments, *inputs, self._idle_keys, portable=posterior.portable
                 )
-        return Frozen(edges, stepping, self._programs[room])
+        return Frozen(stepping, self._programs[room])
 
     def _room(self, steps: int) -> int:
         if self._posterior.has_kernel:

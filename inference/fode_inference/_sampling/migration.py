@@ -9,11 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._study.sections import SamplerSection
-from .chains import Rows, Run
 from .checkpoint import opened
 from .coordinates import Coordinates
 from .nuts import Transition
+from .run import Rows, Run
 
 _COMPARED_ROWS = 60
 # Other steps and another estimate of the mode stay well within this. So could other data, but
@@ -40,11 +39,11 @@ def _after_warmup(rows: Rows, size: int) -> Rows:
 
 def migrate(
     folder: Path,
-    settings: SamplerSection,
+    run: Run,
     coordinates: Coordinates,
     log_density: Callable[[np.ndarray], np.ndarray],
-) -> tuple[Run, int] | None:
-    """A run from the checkpoint of this posterior, if there is one, and its count of iterations."""
+) -> int:
+    """Put a checkpoint's chains into a new `run`, if it is of this mode. Counts its iterations."""
     size = len(coordinates.centre)
 
     def is_of_this_posterior(rows: Rows) -> bool:
@@ -56,16 +55,14 @@ def migrate(
 
     for path in sorted(folder.glob("chains-*.npz")):
         records = _records(path, size)
-        if len(records) != settings.chains or min(map(len, records)) < 2:
+        begun = [rows for rows in records if len(rows) > 1]
+        if len(records) != len(run.chains) or not begun:
             continue
         # The first half of a short record may not have left its start, or reached the mode.
-        if is_of_this_posterior(np.concatenate([rows[len(rows) // 2 :] for rows in records])):
-            run = Run.starting_at(
-                [coordinates.inverse(rows[-1, :size]) for rows in records], settings.warmup
-            )
-            run.chains = [
-                chain._replace(inherited=_after_warmup(rows, size)[: settings.draws])
-                for chain, rows in zip(run.chains, records, strict=True)
-            ]
-            return run, sum(map(len, records))
-    return None
+        if is_of_this_posterior(np.concatenate([rows[len(rows) // 2 :] for rows in begun])):
+            for i, rows in enumerate(records):
+                if len(rows) > 1:
+                    chain = run.chains[i].placed_at(coordinates.inverse(rows[-1, :size]))
+                    run.chains[i] = chain._replace(inherited=_after_warmup(rows, size))
+            return sum(map(len, records))
+    return 0

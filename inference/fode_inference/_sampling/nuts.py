@@ -21,8 +21,10 @@ from fode_jax._solvers.meshes import PaddedMesh
 from fode_jax._solvers.schemes import Scheme
 
 from .._density.density import Density
+from .bend import Bend
 from .coordinates import Coordinates, times
 from .splitmix import SPLITMIX
+from .territory import Territory
 
 MAX_TREE_DEPTH = 10
 Vector = Float[Array | np.ndarray, " size"]
@@ -43,7 +45,9 @@ class Stepping(eqx.Module):
 
 
 class Target(NamedTuple):
+    bend: Bend
     coordinates: Coordinates
+    territory: Territory
     root: Float[Array | np.ndarray, "size size"]  # a square root of the inverse mass matrix
     accept: float  # the acceptance rate that warm-up aims for
 
@@ -59,7 +63,7 @@ class Averaging(NamedTuple):
 
 
 class ChainState(NamedTuple):
-    u: Vector  # in the sampler's coordinates
+    u: Vector  # in the sampler's coordinates, straightened
     energy: float
     gradient: Vector
     averaging: Averaging
@@ -125,17 +129,22 @@ def run_block(
         )
         return value, gradient
 
+    def place(u: Array) -> tuple[Array, Array]:
+        """The posterior's own vector, and the log of what multiplies its density."""
+        z, log_jacobian = target.coordinates.position(target.bend.bent(u, jnp), jnp)
+        return z, log_jacobian + target.territory.log_share(z, jnp)
+
     def iterate(i: Array, block: Block) -> Block:
         def leapfrog(step: Array, _: Array, start: tuple) -> IntegratorState:
             """The momentum is whitened by `root`, so that its mass is 1."""
             u, momentum, _, gradient = start
             momentum -= step / 2 * times(target.root.T, gradient)
             u += step * times(target.root, momentum)
-            (z, log_jacobian), pull_back = jax.vjp(lambda u: target.coordinates.position(u, jnp), u)
+            (z, log_factor), pull_back = jax.vjp(place, u)
             value, by_z = energy_and_gradient(jnp.where(evaluating, vectors[i], z))
             (gradient,) = pull_back((by_z, -jnp.ones(())))
             momentum -= step / 2 * times(target.root.T, gradient)
-            return IntegratorState(u, momentum, value - log_jacobian, gradient)
+            return IntegratorState(u, momentum, value - log_factor, gradient)
 
         state, step = block.state, jnp.exp(block.state.averaging.log_step)
         tree = build_tree(

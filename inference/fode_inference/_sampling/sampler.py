@@ -1,8 +1,7 @@
-"""Draws from a study: by NUTS, by Laplace's approximation at the mode, or from the prior."""
+"""Find a posterior's modes, and draw from each by NUTS."""
 
 import functools
-import importlib.metadata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,141 +13,184 @@ from fode_jax._support.progress import Update
 from .._density.posterior import Evaluations, Posterior
 from .._density.programs import Argument
 from .._density.solver import Solver
-from .._study.sections import study_text
-from .chains import Run, Runner
+from .chains import ModesChanged, Runner
 from .checkpoint import Checkpoint
 from .coordinates import Coordinates
-from .kernel import Frozen, Kernel
+from .descent import distinct
+from .kernel import Kernel, merged
 from .migration import migrate
+from .modes import Mode, Modes, around, find_modes, territory_of
 from .nuts import Transition
-from .search import Mode, find_mode
+from .run import Run
+from .search import Survey, improve, survey
+from .terrain import Terrain
 
 DEFAULT_TARGET_ACCEPT = 0.8
-# The mesh is as fine as step control chose at this share of the points around the mode.
-_SHARE_SERVED = 0.6
+# The first mesh is as fine as step control chose at this share of so many points around the mode.
+_SHARE_SERVED, _FEWEST_NEARBY = 0.6, 12
+_MOST_NEW_STARTS = 3
+# Log densities that agree to this are of the same posterior, whatever steps each solve took.
+_SAME_ENERGY = 0.05
 
 
-class Draws(NamedTuple):
+class Stratum(NamedTuple):
+    """Draws from one mode's share of the posterior."""
+
     z: Float[np.ndarray, "chain draw size"]
-    mode: Mode | None = None  # None for draws from the prior
-    statistics: Transition | None = None  # as [chain, draw], for draws by NUTS
-    warmup: int | None = None  # the iterations that it took
-    resumed: int = 0  # iterations that came from a checkpoint
-
-    @property
-    def flat(self) -> Float[np.ndarray, "draw size"]:
-        return self.z.reshape(-1, self.z.shape[-1])
-
-    def by_chain(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Arrays with a row for each of `flat`, with the axes of chains and draws instead."""
-        return {name: x.reshape(self.z.shape[:2] + x.shape[1:]) for name, x in arrays.items()}
+    statistics: Transition  # as [chain, draw]
+    run: Run
 
 
 class Sampler:
     """Its programs start to compile on creation. `stream` picks its random numbers."""
 
-    def __init__(self, posterior: Posterior, update: Update, stream: Sequence[int] = ()) -> None:
-        self.posterior, self._update = posterior, update
-        self._settings = posterior.setup.study.sampler
+    def __init__(
+        self,
+        posterior: Posterior,
+        update: Update,
+        checkpoints: Path | None = None,
+        stream: Sequence[int] = (),
+        known: Survey | None = None,
+    ) -> None:
+        self.posterior, self.update, self._known = posterior, update, known
+        self._settings = posterior.setup.sampler
         self._stream = self._settings.seed, *stream
-        update("Compiling the model, or loading it from the cache", None)
+        self._folder, self._checkpoint = checkpoints, Checkpoint(checkpoints, posterior)
+        self._runs: list[Run] = []
+        self._modes = Modes([], [])
+        self._new_starts = 0
+        self.resumed = 0  # iterations that came from a checkpoint
+        if known is None:
+            update("Compiling the model, or loading it from the cache", None)
         # The one that takes longer goes first.
-        programs = [] if self._settings.method == "prior" else [self._kernel.program]
-        self.solver = Solver(posterior)
-        self._programs = [*programs, self.solver.program]
+        self._kernel = None if self._settings.method == "prior" else Kernel(posterior)
+        self.solver = self.as_fitted = Solver(posterior)
+        if posterior.setup.scheme:
+            self.as_fitted = Solver(posterior, as_fitted=True)
+
+    def rng(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([*self._stream, *purpose])
 
     @functools.cached_property
-    def _kernel(self) -> Kernel:
-        return Kernel(self.posterior)
+    def terrain(self) -> Terrain:
+        assert self._kernel is not None
+        self._kernel.program.wait()
+        self.solver.program.wait()
+        return Terrain(self.posterior, self._kernel, self.solver, self.posterior.window)
 
-    @functools.cached_property
-    def as_fitted(self) -> Solver:
-        return (
-            Solver(self.posterior, as_fitted=True) if self.posterior.setup.scheme else self.solver
-        )
+    def _survey(self) -> Survey:
+        if self._known is None:
+            terrain = self.terrain
+            self.update("Searching for the modes", None)
+            self._known = survey(terrain, self.rng(0))
+        return self._known
 
-    @functools.cached_property
-    def _mode(self) -> Mode:
-        for program in self._programs:
-            program.wait()
-        self._update("Searching for the mode", None)
-        return find_mode(
-            self.posterior, self._kernel, self.solver, np.random.default_rng([*self._stream, 0])
-        )
+    @property
+    def modes(self) -> list[Mode]:
+        if not self._modes.kept:
+            self._modes = find_modes(self.terrain, self._survey())
+        return self._modes.kept
 
-    @functools.cached_property
-    def _frozen(self) -> Frozen:
-        points = [self._mode.best, *self._mode.nearby]
-        return self._kernel.freeze([point.steps for point in points], _SHARE_SERVED)
+    @property
+    def worse_modes(self) -> list[Mode]:
+        return self._modes.worse
 
-    def evaluate(self, z: Float[np.ndarray, "draw size"], ordinary: bool = False) -> Evaluations:
-        """With the solver that the draws came from. NUTS's can also set every order to 1."""
-        posterior = self.posterior
-        if self._settings.method != "nuts":
-            # Such draws stray further than a mesh chosen near the mode can follow.
-            return self.as_fitted.evaluate(z, precise=False)
-        leaves = self._kernel.evaluate(
-            Argument(posterior.density(ordinary=ordinary)), self._frozen, z
-        )
-        return Evaluations(
-            -leaves.energy,
-            posterior.by_column(leaves.fitted),
-            posterior.by_column(leaves.pointwise),
-        )
+    def of_ordinary_model(self) -> "Sampler | None":
+        """With every order set to 1, on the same programs. None if that cannot be solved."""
+        posterior = Posterior(self.posterior.setup, self.posterior.window.until, ordinary=True)
+        if not (points := self._survey().ordinary):
+            return None
 
-    def draw(self, target_accept: float, checkpoints: Path | None = None) -> Draws:
-        settings, sites = self._settings, self.posterior.sites
-        shape, rng = (
-            (settings.chains, settings.draws, sites.size),
-            np.random.default_rng([*self._stream, 1]),
-        )
-        if settings.method == "prior":
-            return Draws(sites.sample(rng, settings.chains * settings.draws).reshape(shape))
-        if settings.method == "map":
-            return Draws(
-                self._mode.best.z + rng.standard_normal(shape) @ self._mode.basis.T, self._mode
-            )
-        return self._run_chains(target_accept, checkpoints)
+        def update(stage: str, share: float | None) -> None:
+            self.update(f"{stage} (the ordinary model)", share)
 
-    def _run_chains(self, accept: float, checkpoints: Path | None) -> Draws:
-        mode, settings = self._mode, self._settings
-        coordinates = Coordinates.at(mode.best.z, mode.basis, self.posterior)
-        checkpoint = Checkpoint(checkpoints, (self._identity(), coordinates, accept))
-        starts = [coordinates.inverse(point.z) for point in mode.nearby[: settings.chains]]
-        run, resumed = Run.starting_at(starts, settings.warmup), 0
-        if saved := checkpoint.restore(run):
-            run, resumed = saved, sum(len(c.rows) + len(c.inherited) for c in saved.chains)
-        elif checkpoints and accept == (settings.target_accept or DEFAULT_TARGET_ACCEPT):
-            older = migrate(
-                checkpoints, settings, coordinates, lambda z: self.evaluate(z).log_density
-            )
-            run, resumed = older or (run, 0)
-        if resumed:
-            self._update(f"Resuming from a checkpoint of {resumed} iterations", None)
+        return Sampler(posterior, update, self._folder, (*self._stream[1:], 5), Survey(points, []))
 
-        def report(run: Run, stage: str, share: float) -> None:
-            self._update(stage, share)
-            checkpoint.save(run)
+    def log_density(self, z: Float[np.ndarray, "draw size"]) -> Float[np.ndarray, " draw"]:
+        """With step control, so it serves wherever the points lie."""
+        return self.as_fitted.log_density(z, precise=False)
 
-        density = Argument(self.posterior.density())
-        runner = Runner(
-            self._kernel,
-            density,
-            self._frozen,
-            coordinates,
-            settings,
-            accept,
-            (*self._stream, 1),
+    def evaluate(
+        self, mode: int, z: Float[np.ndarray, "draw size"], ordinary: bool = False
+    ) -> Evaluations:
+        """On the mesh that this mode's draws came from. With `ordinary`, every order is 1."""
+        posterior, kernel = self.posterior, self.terrain.kernel
+        density = Argument(posterior.density(posterior.window._replace(ordinary=ordinary)))
+        leaves = kernel.evaluate(density, kernel.freeze([self._runs[mode].steps]), z)
+        fitted, pointwise = map(posterior.by_column, (leaves.fitted, leaves.pointwise))
+        return Evaluations(-leaves.energy, fitted, pointwise)
+
+    def coordinates(self, mode: Mode) -> Coordinates:
+        return Coordinates.at(mode.best.z, mode.basis, self.posterior)
+
+    def draw(self, count: int) -> list[Stratum]:
+        """So many draws of each chain in each mode. A later call for more goes on from these."""
+        if self.modes and not self._runs:
+            self._begin()
+        while True:
+            try:
+                strata = [
+                    Stratum(*self._runner(i).draw(count), run) for i, run in enumerate(self._runs)
+                ]
+            except ModesChanged:
+                continue
+            self._checkpoint.save(self._runs, now=True)
+            return strata
+
+    def _begin(self) -> None:
+        saved = self._checkpoint.restore()
+        # A Python function, or a covariate, may have changed under the same name.
+        points = self.terrain.points(run.mode.best.z for run in saved)
+        gaps = [p.energy - run.mode.best.energy for p, run in zip(points, saved, strict=True)]
+        if saved and np.all(np.abs(gaps) < _SAME_ENERGY):
+            self._runs, self._modes = saved, self._modes._replace(kept=[run.mode for run in saved])
+            self.resumed = sum(run.iterations for run in saved)
+        else:
+            self._start_runs()
+            for run in self._runs if self._folder and not self.posterior.window.ordinary else ():
+                assert self._folder is not None
+                coordinates = self.coordinates(run.mode)
+                self.resumed += migrate(self._folder, run, coordinates, self.log_density)
+        if self.resumed:
+            self.update(f"Resuming from a checkpoint of {self.resumed} iterations", None)
+
+    def _start_runs(self) -> None:
+        settings, self._runs = self._settings, []
+        accept = settings.target_accept or DEFAULT_TARGET_ACCEPT
+        for i, mode in enumerate(self.modes):
+            count = max(settings.chains, _FEWEST_NEARBY)
+            nearby = around(self.terrain, mode, count, self.rng(6, i))
+            steps = merged([point.steps for point in (mode.best, *nearby)], _SHARE_SERVED)
+            us = [self.coordinates(mode).inverse(point.z) for point in nearby[: settings.chains]]
+            self._runs.append(Run.starting_at(us, mode, steps, accept, settings.warmup))
+
+    def _runner(self, index: int) -> Runner:
+        run, count = self._runs[index], len(self._runs)
+
+        def report(stage: str, share: float) -> None:
+            self.update(stage if count == 1 else f"{stage} in mode {index + 1} of {count}", share)
+            self._checkpoint.save(self._runs)
+
+        return Runner(
+            run,
+            self.terrain.changed(patient=True),
+            self.coordinates(run.mode),
+            territory_of(self.modes, index),
+            (*self._stream, 1, index),
             report,
+            self._look_around,
         )
-        z, statistics = runner.finish(run)
-        checkpoint.save(run, now=True)
-        return Draws(z, mode, statistics, run.warmup, resumed)
 
-    def _identity(self) -> list[object]:
-        """What decides the draws, but for the mode."""
-        setup = self.posterior.setup
-        study = setup.study.updated(data={"file": "data.csv", "frame": None})
-        versions = [importlib.metadata.version(name) for name in ("jax", "numpyro")]
-        is_warmup_set = "warmup" in self._settings.model_fields_set
-        return [study_text(study), is_warmup_set, [o.values for o in setup.observations], versions]
+    def _look_around(self, z: Float[np.ndarray, "chain size"]) -> None:
+        if self._new_starts == _MOST_NEW_STARTS:
+            return
+        terrain, before = self.terrain, self.modes
+        known = terrain.points(mode.best.z for mode in before)
+        points = distinct(known + improve(terrain, z))
+        modes, worse = find_modes(terrain, self._survey()._replace(points=points))
+        gain = min(m.best.energy for m in before) - min(m.best.energy for m in modes)
+        if len(modes) > len(before) or gain > 1:
+            self._modes = Modes(modes, worse or self.worse_modes)
+            self._new_starts += 1
+            self._start_runs()
+            raise ModesChanged

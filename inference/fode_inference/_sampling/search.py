@@ -1,159 +1,152 @@
-"""Find the posterior's highest mode, and its shape there.
+"""Find the high points of the posterior, and of the ordinary model within it.
 
-An oscillating series has a false mode for every way of being out of phase. The first few
-observations do not, so the search fits those and then lets the window grow.
+An oscillating series has a false mode for every way of being out of phase. A few observations do
+not, so the search fits those and then lets the window grow. But a damped curve is the easy
+optimum, a low order damps, and the first rows are often a transient. So the ordinary model is
+searched too, and since it has no memory, its windows can begin anywhere.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 import fode_jax as fj
 
-from .._density.posterior import Posterior
-from .._density.solver import Solver
-from .descent import Basis, descend
-from .kernel import Kernel
-from .terrain import Point, Terrain
+from .._density.threads import each
+from . import starts
+from .descent import Budget, descend, distinct
+from .terrain import Point, Terrain, Vector
 
 _FIRST_WINDOW = 6
 _WINDOW_GROWTH = 1.6
-_SURVIVORS = 6
 # Draws of the prior that are tried for each that is improved. Its outer tails are left out.
 _SCREENED = 6
 _PRIOR_TAIL = 0.03
-# Evaluations for each start: in a window, on all the data, and in units of the mode's shape.
-_IN_A_WINDOW, _ON_ALL_DATA, _POLISHING = 40, 200, 150
-# A mode this much lower in log density is no rival,
-_RIVAL_DEPTH = 5.0
-# and one that is not this many sds away, behind a valley this deep, is the same mode.
-_RIVAL_DISTANCE = _VALLEY_DEPTH = 3.0
-# Points closer than this in every component are repeats.
-_SAME_PLACE = 0.05
-# Keeps every direction from being much wider than a prior.
-_LEAST_CURVATURE = 0.15
-# Chains start this much more widely than Laplace's approximation, so that R-hat can tell.
-_OVERDISPERSION = 1.5
-_FEWEST_NEARBY = 12
+_IN_A_WINDOW, _ON_ALL_DATA = Budget(30, 1e-2), Budget(150, 3e-4)
+# The orders at which the best points of the ordinary model are set free, and how many those are.
+_RELEASED_AT, _RELEASED = (0.9995, 0.97), 2
+# The search goes on if a column has less than this share of its variation explained,
+_WELL_EXPLAINED = 0.8
+# or if the ordinary model is this far behind in log density, which would pass for memory.
+_SUSPICIOUS_LEAD = 1.0
+# Where further windows begin, as shares of the rows.
+_ANCHORS = (0.25, 0.55)
+_MOST_PHASES = 48
 
 
-class Mode(NamedTuple):
-    best: Point
-    basis: Basis  # z = best.z + basis @ standard normal, by Laplace's approximation
-    rivals: list[Point]
-    nearby: list[Point]  # dispersed around the mode
+class Survey(NamedTuple):
+    """Each list runs from best to worst."""
 
-    def laplace_log_density(self, z: Float[np.ndarray, "draw size"]) -> Float[np.ndarray, " draw"]:
-        """Up to a constant."""
-        return -np.sum(np.linalg.solve(self.basis, (z - self.best.z).T) ** 2, axis=0) / 2
+    points: list[Point]
+    ordinary: list[Point]  # with every order set to 1; empty if none is fitted
 
 
-def find_mode(
-    posterior: Posterior, kernel: Kernel, solver: Solver, rng: np.random.Generator
-) -> Mode:
-    survivors: list[Point] = []
-    for until in _windows(posterior):
-        terrain = Terrain(posterior, kernel, solver, until)
-        survivors = _improve(posterior, terrain, survivors, rng) or survivors
-    identity = np.eye(posterior.sites.size)
-    candidates = _descend_all(
-        terrain, terrain.points(p.z for p in survivors), identity, _ON_ALL_DATA
-    )
-    if not candidates:
+def survey(terrain: Terrain, rng: np.random.Generator) -> Survey:
+    posterior, effort = terrain.posterior, terrain.posterior.setup.sampler.starts // 2
+    origin = terrain.window.since
+    has_orders = bool(posterior.setup.free_orders) and not terrain.window.ordinary
+    plain = terrain.changed(ordinary=True) if has_orders else terrain
+    guess = starts.from_slopes(posterior)
+
+    def explore(tracks: Sequence[tuple[Terrain, float]], known: Survey) -> Survey:
+        """Each track is a terrain, and the time at which its windows begin."""
+        rngs = rng.spawn(len(tracks))
+        jobs = [(*track, guess, effort, own) for track, own in zip(tracks, rngs, strict=True)]
+        ends = each(lambda job: _follow(*job), jobs)
+        own, ordinary = list(known.points), list(known.ordinary)
+        for (track, _), points in zip(tracks, ends, strict=True):
+            (own if track is terrain else ordinary).extend(points)
+        if not has_orders:
+            return Survey(distinct(own), [])
+        # Each model starts from the best of the other.
+        ordinary = distinct(ordinary + improve(plain, [p.z for p in distinct(own)[:1]]))
+        fresh = [p for p in ordinary[:_RELEASED] if not any(p is old for old in known.ordinary)]
+        freed = [starts.near_one(posterior, p.z, q) for p in fresh for q in _RELEASED_AT]
+        return Survey(distinct(own + improve(terrain, freed)), ordinary)
+
+    found = explore([(terrain, origin), (plain, origin)], Survey([], []))
+    if not _is_convincing(terrain, found):
+        times = _times(terrain)
+        anchors = [] if terrain.has_scheme else [times[int(x * len(times))] for x in _ANCHORS]
+        tracks = [(terrain, origin), *((plain, time) for time in [origin, *anchors])]
+        found = explore([track for track in tracks if track[1] < times[-1]], found)
+    if not found.points:
         raise fj.SolveError(
             "At every start tried, the model blew up or gave the data zero probability. "
             "Check the signs of the equations and that the priors cover plausible values; "
             "lognormal noise needs a positive mean. "
             "For fast dynamics, raise max_steps under [solver]."
         )
-    basis = _shape(terrain, candidates[0], 1e-3 * identity)
-    contenders = [p for p in candidates if p.energy < candidates[0].energy + 4 * _RIVAL_DEPTH]
-    candidates = _descend_all(terrain, contenders, basis, _POLISHING) or candidates
-    best = candidates[0]
-    basis = _shape(terrain, best, 0.05 * _shape(terrain, best, 1e-3 * identity))
-    count = max(posterior.setup.study.sampler.chains, _FEWEST_NEARBY)
-    return Mode(
-        best, basis, _rivals(terrain, candidates, basis), _around(terrain, best, basis, count, rng)
-    )
+    return found
 
 
-def _windows(posterior: Posterior) -> list[float]:
-    times = posterior.setup.observed_times
-    times = times[times <= posterior.until]
+def improve(terrain: Terrain, zs: Iterable[Vector], budget: Budget = _ON_ALL_DATA) -> list[Point]:
+    return descend(terrain, terrain.points(zs), np.eye(terrain.posterior.sites.size), budget)
+
+
+def height(terrain: Terrain, point: Point) -> float:
+    """The log density without the orders' priors, which the ordinary model does not have."""
+    posterior = terrain.posterior
+    sites = [site for site in posterior.sites if site.quantity in posterior.setup.free_orders]
+    return -point.energy - sum(s.prior.log_density(point.z[s.positions]).sum() for s in sites)
+
+
+def _is_convincing(terrain: Terrain, found: Survey) -> bool:
+    if not found.points:
+        return False
+    best, posterior = found.points[0], terrain.posterior
+    if posterior.setup.free_orders and not terrain.window.ordinary:
+        behind = max((height(terrain, point) for point in found.ordinary), default=-np.inf)
+        if height(terrain, best) > behind + _SUSPICIOUS_LEAD + len(posterior.setup.free_orders):
+            return False
+    leaves = terrain.leaves(terrain.kernel.freeze([best.steps]), best.z[None])
+    fitted = posterior.by_column(leaves.fitted[0])
+    return all(o.explained(fitted[o.name]) > _WELL_EXPLAINED for o in posterior.setup.observations)
+
+
+def _times(terrain: Terrain) -> np.ndarray:
+    times = terrain.posterior.setup.observed_times
+    return times[times <= terrain.window.until]
+
+
+def _window_ends(times: np.ndarray) -> list[float]:
     counts = [float(_FIRST_WINDOW)]
     while counts[-1] * _WINDOW_GROWTH < len(times) * 0.9:
         counts.append(counts[-1] * _WINDOW_GROWTH)
-    return [times[round(n) - 1] for n in counts if n < len(times)] + [posterior.until]
+    return [times[round(n) - 1] for n in counts if n < len(times)] + [times[-1]]
 
 
-def _improve(
-    posterior: Posterior, terrain: Terrain, survivors: list[Point], rng: np.random.Generator
+def _follow(
+    whole: Terrain, since: float, guess: Vector | None, effort: int, rng: np.random.Generator
 ) -> list[Point]:
-    """The best of the last window's survivors and some fresh starts, in this window."""
-    starts = posterior.setup.study.sampler.starts
-    count = max(starts // 4, 2) if survivors else starts // 2
-    fresh = _distinct(terrain.points(posterior.sites.sample(rng, _SCREENED * count, _PRIOR_TAIL)))
-    points = terrain.points(point.z for point in survivors) + fresh[:count]
-    return _descend_all(terrain, points, np.eye(posterior.sites.size), _IN_A_WINDOW)[:_SURVIVORS]
+    """Grow a window from `since`, and end on all the data."""
+    posterior, times = whole.posterior, _times(whole)
+    is_anchored = since > whole.window.since
+    observed = starts.observed_starts(posterior, since)
+    guesses = [] if guess is None else [starts.near_one(posterior, guess, _RELEASED_AT[-1])]
+    guesses = [starts.with_values(posterior, z, observed) for z in guesses]
+    survivors: list[Vector] = []
+    for until in _window_ends(times[times >= since]):
+        terrain = whole.changed(since=since, until=until)
+        count = max(effort // 4, 2) if survivors else max(effort // 2, 1)
+        drawn = list(posterior.sites.sample(rng, _SCREENED * count, _PRIOR_TAIL))
+        if is_anchored:
+            drawn = [starts.with_values(posterior, z, observed) for z in drawn]
+        fresh = [point.z for point in distinct(terrain.points(drawn))[:count]]
+        best = improve(terrain, survivors + guesses + fresh, _IN_A_WINDOW)
+        survivors = [point.z for point in best[: max(effort // 5, 2)]] or survivors
+    if is_anchored:
+        survivors = [z for one in survivors[:_RELEASED] for z in _from_origin(whole, terrain, one)]
+    return improve(whole, survivors)
 
 
-def _descend_all(terrain: Terrain, starts: list[Point], basis: Basis, limit: int) -> list[Point]:
-    return _distinct(descend(terrain, starts, basis, limit))
-
-
-def _distinct(points: Iterable[Point]) -> list[Point]:
-    """The usable points from best to worst, without repeats."""
-    kept: list[Point] = []
-    for point in sorted((p for p in points if np.isfinite(p.energy)), key=lambda p: p.energy):
-        if not any(np.abs(point.z - other.z).max() < _SAME_PLACE for other in kept):
-            kept.append(point)
-    return kept
-
-
-def _shape(terrain: Terrain, at: Point, offsets: Basis) -> Basis:
-    """A square root of the inverse Hessian, from gradients a column of `offsets` either way."""
-    # All on the same steps, so that their differences are smooth.
-    found = terrain.leaves(
-        terrain.kernel.freeze([at.steps]), np.r_[at.z + offsets.T, at.z - offsets.T]
-    )
-    ahead, behind = np.split(found.gradient, 2)
-    curvature = np.nan_to_num((ahead - behind) @ offsets / 2, posinf=0, neginf=0)
-    inverse = np.linalg.inv(offsets)
-    values, vectors = np.linalg.eigh(inverse.T @ (curvature + curvature.T) @ inverse / 2)
-    return vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
-
-
-def _rivals(terrain: Terrain, candidates: list[Point], basis: Basis) -> list[Point]:
-    """Other maxima of similar height, with a valley between them and every higher one."""
-
-    def is_apart(point: Point, mode: Point) -> bool:
-        if np.linalg.norm(np.linalg.solve(basis, point.z - mode.z)) <= _RIVAL_DISTANCE:
-            return False
-        between = terrain.points(np.linspace(point.z, mode.z, 7)[1:-1])
-        return max(p.energy for p in between) > point.energy + _VALLEY_DEPTH
-
-    modes = candidates[:1]
-    for point in candidates[1:]:
-        if point.energy < modes[0].energy + _RIVAL_DEPTH and all(is_apart(point, m) for m in modes):
-            modes.append(point)
-    return modes[1:]
-
-
-def _around(
-    terrain: Terrain, best: Point, basis: Basis, count: int, rng: np.random.Generator
-) -> list[Point]:
-    """Draws wider than Laplace's approximation, drawn in until the posterior allows them."""
-    size = len(best.z)
-    # Far above what such draws reach if the posterior is normal.
-    ceiling = best.energy + 10 + 3 * size
-
-    offsets = _OVERDISPERSION * rng.standard_normal((count, size)) @ basis.T
-    for _ in range(12):
-        points = terrain.points(best.z + offsets)
-        outside = np.array([not point.energy < ceiling for point in points])
-        if not outside.any():
-            break
-        offsets[outside] /= 2
-    return [best if out else point for point, out in zip(points, outside, strict=True)]
+def _from_origin(whole: Terrain, later: Terrain, z: Vector) -> list[Vector]:
+    """Starts for rates that were fitted to later rows: the first row, or the best phase."""
+    posterior, times = whole.posterior, whole.posterior.setup.times
+    names = [f"{state}_0" for state in posterior.setup.model.states]
+    states = later.states(z)[:, times >= later.window.since][:, :_MOST_PHASES]
+    phases = [dict(zip(names, row, strict=True)) for row in states.transpose(1, 2, 0)]
+    best = distinct(whole.points(starts.with_values(posterior, z, phase) for phase in phases))
+    first = starts.observed_starts(posterior, whole.window.since)
+    return [starts.with_values(posterior, z, first), *(point.z for point in best[:2])]

@@ -1,7 +1,7 @@
 """The posterior as the search sees it: heights by step control, and slopes on frozen steps."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._density.posterior import Posterior
 from .._density.programs import Argument
 from .._density.solver import Solver
+from .._density.window import Window
 from .kernel import Frozen, Kernel, Steps
 from .nuts import Leaf
 
@@ -37,12 +38,33 @@ class Slope(NamedTuple):
 
 
 class Terrain:
-    """Given the observations up to `until`."""
+    """Given the observations in a window. A `patient` one allows far more steps."""
 
-    def __init__(self, posterior: Posterior, kernel: Kernel, solver: Solver, until: float) -> None:
-        self.kernel, self._density = kernel, Argument(posterior.density(until=until))
+    def __init__(
+        self,
+        posterior: Posterior,
+        kernel: Kernel,
+        solver: Solver,
+        window: Window,
+        patient: bool = False,
+    ) -> None:
+        self.posterior, self.kernel, self.solver, self.window = posterior, kernel, solver, window
         self.has_scheme = posterior.setup.scheme is not None
-        self._solve = solver.function(False, until, lambda x: (x.log_density, x.simulated.chosen))
+        self.density = Argument(posterior.density(window))
+        self._control = posterior.patient_control if patient else posterior.control
+        self._solve = solver.function(
+            self._control, window, lambda x: (x.log_density, x.simulated.chosen)
+        )
+
+    def changed(self, patient: bool = False, **changes: Any) -> "Terrain":
+        """In another window."""
+        window = self.window._replace(**changes)
+        return Terrain(self.posterior, self.kernel, self.solver, window, patient)
+
+    def states(self, z: Vector) -> Float[np.ndarray, "group time state"]:
+        """At the table's times."""
+        solve = self.solver.function(self._control, self.window, lambda x: x.simulated.states)
+        return np.asarray(solve(z[None]))[0, :, : len(self.posterior.setup.times)]
 
     def points(self, zs: Iterable[Vector]) -> list[Point]:
         z = np.array(list(zs))
@@ -58,7 +80,7 @@ class Terrain:
         return [Point(z[i], -float(log_density[i]), Steps.of(chosen, i)) for i in range(len(z))]
 
     def leaves(self, frozen: Frozen, z: Float[np.ndarray, "point size"]) -> Leaf:
-        return self.kernel.evaluate(self._density, frozen, z)
+        return self.kernel.evaluate(self.density, frozen, z)
 
 
 class Party:

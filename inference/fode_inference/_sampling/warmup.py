@@ -36,6 +36,11 @@ def window_ends(warmup: int) -> list[int]:
     return [*ends, warmup - LAST, warmup]
 
 
+def more_windows(done: int) -> list[int]:
+    """The ends of a further warm-up, after the posterior has shown more of itself."""
+    return [done + _FIRST_FOR_THE_MASS, done + _FIRST_FOR_THE_MASS + LAST]
+
+
 def restart(log_step: float) -> Averaging:
     """Hoffman and Gelman's anchor, which leans towards longer steps."""
     return Averaging(log_step, 0.0, 0.0, 0.0, log_step + np.log(10))

@@ -9,10 +9,9 @@ from fode_jax import Model, models
 from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME
 from fode_jax.models._hints import shares
-from fode_jax.models._syntax import Name
 from fode_jax.models._units import Units, clock, infer_units
 
-from .observations import Observation
+from .observations import Observation, direct_measure
 
 ORDER = "Uniform(0.3, 1)"
 SPREAD = "HalfNormal(0.5)"
@@ -36,11 +35,6 @@ def _typical(values: np.ndarray) -> float:
 
 def _column(observation: Observation) -> str:
     return f"column {observation.name}"
-
-
-def _direct(state: str, observations: Sequence[Observation]) -> Observation | None:
-    plain = (o for o in observations if o.expression.tree == Name(state) and not o.is_incidence)
-    return next(plain, None)
 
 
 class Defaults:
@@ -81,7 +75,7 @@ class Defaults:
         largest = max(sizes.values())
         for state in self._model.states:
             seen = [o for o in self._observations if state in o.expression.names]
-            source = _direct(state, self._observations) or next(iter(seen), None)
+            source = direct_measure(state, self._observations) or next(iter(seen), None)
             sizes[state] = sizes[_column(source)] if source else largest
         return sizes | {name: _typical(v) for name, (_, v) in self._model.covariates.items()}
 
@@ -126,7 +120,7 @@ class Defaults:
         return text
 
     def start(self, state: str) -> str:
-        size, seen = self._sizes[state], _direct(state, self._observations)
+        size, seen = self._sizes[state], direct_measure(state, self._observations)
         if seen is None:
             return f"LogNormal(log({_text(size)}), 2.5)"
         first = float(np.mean(seen.values[seen.times == seen.times.min()]))

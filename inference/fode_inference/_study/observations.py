@@ -1,15 +1,17 @@
 """What each column measures, and with what noise."""
 
 import dataclasses
+import itertools
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fode_jax import Model
 from fode_jax.models._expression import Expression
+from fode_jax.models._syntax import Name
 
 from .._tables.headers import matches
 from .._tables.table import Table, row_numbers
@@ -97,14 +99,40 @@ class Observation:
         with np.errstate(over="ignore"):
             return mean * np.exp(errors) if self.noise == "lognormal" else mean + errors
 
-    def residuals(self, mean: np.ndarray) -> np.ndarray:
-        """Observed minus fitted, on the scale where the noise is even."""
+    def evened(self, values: np.ndarray) -> np.ndarray:
+        """On the scale where the noise is even."""
         with np.errstate(all="ignore"):
             if self.noise == "lognormal":
-                return np.log(self.values / mean)
-            if self.is_count:
-                return np.sqrt(self.values) - np.sqrt(np.maximum(mean, 0))
-        return self.values - mean
+                return np.log(values)
+            return np.sqrt(np.maximum(values, 0)) if self.is_count else values
+
+    def residuals(self, mean: np.ndarray) -> np.ndarray:
+        """Observed minus fitted, on that scale."""
+        return self.evened(self.values) - self.evened(mean)
+
+    def explained(self, mean: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
+        """The share of the variation around each group's constant that `mean` accounts for."""
+        values, groups = self.evened(self.values)[rows], self.groups[rows]
+        constants = np.bincount(groups, values) / np.maximum(np.bincount(groups), 1)
+        total = np.sum((values - constants[groups]) ** 2)
+        return float(1 - np.sum(self.residuals(mean)[rows] ** 2) / total) if total else 1.0
+
+
+def with_correlations(
+    quantities: Mapping[str, np.ndarray], observations: Sequence[Observation]
+) -> dict[str, np.ndarray]:
+    """Add each AR(1) correlation at the usual spacing. Per unit of time it can be 1e-200."""
+    found = dict(quantities)
+    for o, suffix in itertools.product(observations, ("", "_by_group")):
+        if o.ar1 and (log := quantities.get(f"log_rho_{o.name}{suffix}")) is not None:
+            found.setdefault(f"correlation_{o.name}{suffix}", np.exp(log * o.usual_lag))
+    return found
+
+
+def direct_measure(state: str, observations: Sequence[Observation]) -> Observation | None:
+    """A column that measures just this state."""
+    plain = (o for o in observations if o.expression.tree == Name(state) and not o.is_incidence)
+    return next(plain, None)
 
 
 def variable_name(column: str) -> str:

@@ -5,7 +5,6 @@ import numpy as np
 from fode_jax import Model
 from fode_jax._support.names import require_known, within
 from fode_jax.models._binding import require_covariates
-from fode_jax.models._units import Units
 
 from .._tables.table import Table, apparent_group
 from .observations import (
@@ -15,18 +14,21 @@ from .observations import (
     default_observe,
     group_labels,
 )
-from .priors import Prior
+from .ordering import parse_ordering
 from .quantities import Quantities
-from .sections import ModelSection, ObserveSection, Study
+from .sections import Key, ObserveSection, Study, with_defaults
 from .setup import Setup
 from .system import Operator, as_text_section, build_model, fixed_step_scheme, load_table
 from .timeline import find_origin, require_common_rows
+from .unit_ties import unit_warning
+from .written import as_given
 
 MAX_OBSERVATIONS = 100_000
 
 
 def prepare(study: Study, table: Table | None = None, noise: str | None = None) -> Setup:
     """`table` saves reading the study's own again, and `noise` overrides every column's."""
+    study = as_given(study)
     table = table or load_table(study.data)
     with within("[model]"):
         model = build_model(study.model, table)
@@ -42,7 +44,10 @@ def prepare(study: Study, table: Table | None = None, noise: str | None = None) 
 
     quantities = Quantities(study, model, operator, observations, groups, origin)
     texts, priors = quantities.priors()
-    fits_an_order = any(isinstance(priors[name], Prior) for name in operator.order_names)
+    with within("[model] ordering"):
+        ordering = parse_ordering(study.model.ordering or [], priors, quantities.parameters)
+    defaulted = [name for name in texts if name not in study.priors]
+    defaults = _unset(study, entries) + [("priors", name) for name in defaulted]
     resolved = study.updated(
         data={"time": table.time_name, "origin": origin},
         model=as_text_section(study.model, model),
@@ -53,7 +58,7 @@ def prepare(study: Study, table: Table | None = None, noise: str | None = None) 
         },
     )
     return Setup(
-        study=resolved.model_copy(update={"priors": texts}),
+        study=with_defaults(resolved.model_copy(update={"priors": texts}), defaults),
         table=table,
         model=model,
         operator=operator,
@@ -63,13 +68,25 @@ def prepare(study: Study, table: Table | None = None, noise: str | None = None) 
         times=times,
         origin=origin,
         parameters=quantities.parameters,
+        rate_powers=quantities.rate_powers,
         vary=quantities.vary,
         priors=priors,
-        defaulted=[name for name in texts if name not in study.priors],
-        unit_warning=_unit_warning(study.model, quantities.defaults.units)
-        if fits_an_order
-        else None,
+        ordering=ordering,
+        defaulted=defaulted,
+        unit_warning=unit_warning(study.model, quantities, priors),
     )
+
+
+def _unset(study: Study, entries: dict[str, ObserveSection]) -> list[Key]:
+    keys = [("observe", column) for column, entry in entries.items() if entry.noise is None]
+    keys += [
+        ("sampler", key) for key, _ in study.sampler if key not in study.sampler.model_fields_set
+    ]
+    if study.sampler.target_accept is None:
+        keys.append(("sampler", "target_accept"))
+    if study.data.origin is None:
+        keys.append(("data", "origin"))
+    return keys
 
 
 def _observe_sections(
@@ -99,16 +116,3 @@ def _observations(
         raise ValueError(f"A fit takes at most {MAX_OBSERVATIONS} observations. Thin them out.")
     require_common_rows(table, observations)
     return observations
-
-
-def _unit_warning(section: ModelSection, units: Units | None) -> str | None:
-    if section.derivative in ("caputo_fabrizio", "atangana_baleanu") or section.kernel:
-        return "q depends on the unit of time: this derivative has a time scale built in."
-    if units is None:
-        return None
-    per_state = section.orders == "per_state"
-    if not (units.absorbs_time_by_state if per_state else units.absorbs_time):
-        return "q depends on the unit of time: the equations have a constant with units built in."
-    if not units.absorbs_size:
-        return "q depends on the units of the data: the equations have a size built in."
-    return None

@@ -130,6 +130,15 @@ class Prior:
         value = draw if self.power is None else draw ** self.power(orders)
         return value if self.factor is None else value * self.factor(orders)
 
+    def draw_of(self, value: Any, orders: Mapping[str, Any]) -> Any:
+        draw = np.asarray(value if self.factor is None else value / self.factor(orders), float)
+        return draw if self.power is None else draw ** (1 / self.power(orders))
+
+    @functools.cached_property
+    def inner(self) -> np.ndarray:
+        """The range of all but the most extreme draws."""
+        return self.law.ppf([1e-6, 1 - 1e-6])
+
     def bounds(self, orders: Mapping[str, Any]) -> tuple[float, float]:
         with np.errstate(all="ignore"):
             ends = self.value(np.array(self.support), orders)

@@ -41,6 +41,23 @@ class Quantities:
             model, observations, extra, origin, by_state, self._powered
         )
 
+    @property
+    def rates(self) -> list[str]:
+        """The model's parameters whose unit has a power of time that depends on the order."""
+        model, units = self.model, self.defaults.units
+        rates = model.rates or ()
+        if units is not None:
+            rates = [name for name in model.parameters if round(units.per_time(name), 6)]
+        return [name for name in rates if name not in self._powered]
+
+    @property
+    def rate_powers(self) -> dict[str, int]:
+        if (units := self.defaults.units) is None:
+            return dict.fromkeys(self.model.rates or (), 1)
+        powers = {name: round(units.per_time(name), 6) for name in self.model.parameters}
+        sized = [name for name in powers if abs(units.per_size(name)) > 1e-6]
+        return {n: int(p) for n, p in powers.items() if abs(p) == 1 and n not in sized}
+
     def _extra_parameters(self) -> list[str]:
         """Those of the kernel and of the observations, such as a reporting rate."""
         model = self.model

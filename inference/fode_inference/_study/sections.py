@@ -5,12 +5,11 @@ import os
 import tomllib
 import typing
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pydantic
-import tomli_w
 from pydantic import Field
 
 from fode_jax._support.errors import prefixed
@@ -25,6 +24,8 @@ PYTHON_MODEL = "python_function"
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, Field(strict=True)]
+# A section and one of its keys. Under [observe] that is a column, and stands for its noise.
+Key = tuple[str, str]
 Noise = Literal["lognormal", "normal", "student_t", "poisson", "negative_binomial"]
 DerivativeName = Literal[
     "caputo", "conformable", "caputo_fabrizio", "atangana_baleanu", "generalized_caputo", "ordinary"
@@ -93,6 +94,7 @@ class ModelSection(_Section):
     breaks: list[Number] = []
     covariates: list[str] = []
     vary: list[str] = []
+    ordering: list[str] | None = None
 
     @pydantic.model_validator(mode="after")
     def _has_one_source(self) -> "ModelSection":
@@ -112,7 +114,7 @@ class ObserveSection(_Section):
 class SamplerSection(_Section):
     method: Literal["nuts", "map", "prior"] = "nuts"
     chains: Count = Field(default=4, ge=1, le=64)
-    # Unless it is set, this is only the longest: warm-up then ends once it has settled.
+    # Unless they are set, warm-up may end sooner and more may be drawn.
     warmup: Count = Field(default=1000, ge=20, le=1_000_000)
     draws: Count = Field(default=1000, ge=10, le=1_000_000)
     seed: Count = Field(default=0, ge=0, lt=2**63)
@@ -140,6 +142,7 @@ class Study(_Section):
     priors: dict[str, str | Number] = {}
     sampler: SamplerSection = SamplerSection()
     solver: SolverSection = SolverSection()
+    _defaults: frozenset[Key] = frozenset()
 
     def __init__(self, /, **sections: Any) -> None:
         try:
@@ -160,10 +163,22 @@ class Study(_Section):
         merged["sampler"] = self.sampler.model_dump(exclude_unset=True)
         for name, changes in sections.items():
             merged[name] = merged.get(name, {}) | dict(changes)
-        return Study(**merged)
+        untouched = [key for key in self._defaults if key[1] not in sections.get(key[0], {})]
+        return with_defaults(Study(**merged), untouched)
 
 
 StudyLike = Study | str | os.PathLike
+
+
+def defaults_of(study: Study) -> frozenset[Key]:
+    """The keys whose values were filled in, and not given."""
+    return study._defaults
+
+
+def with_defaults(study: Study, keys: Iterable[Key]) -> Study:
+    marked = study.model_copy()
+    marked._defaults = frozenset(keys)
+    return marked
 
 
 def _located(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -189,14 +204,6 @@ def as_study(study: StudyLike) -> Study:
     if not isinstance(study, Study):
         raise TypeError("Give a study file, or fi.Study(data=..., model=...).")
     return study
-
-
-def study_text(study: Study) -> str:
-    """The study as TOML."""
-    sections = study.model_dump(mode="json", exclude_none=True)
-    if study.model.python is not None:
-        sections["model"]["name"] = PYTHON_MODEL
-    return tomli_w.dumps({"format_version": STUDY_FORMAT_VERSION, **sections})
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -7,11 +7,13 @@ from jaxtyping import Float
 
 from fode_jax import Model
 from fode_jax._solvers.schemes import Scheme
+from fode_jax._support.names import plain_name
 
 from .._tables.table import Table
 from .observations import Observation
+from .ordering import Ordering
 from .priors import Prior
-from .sections import Study
+from .sections import SamplerSection, Study, defaults_of, with_defaults
 from .system import Operator
 
 
@@ -29,10 +31,13 @@ class Setup:
     times: Float[np.ndarray, " time"]
     origin: float
     parameters: list[str]  # of the model, then of its kernel and its observations
+    rate_powers: dict[str, int]  # 1 for a parameter that is only per time, -1 for a duration
     vary: list[str]
     priors: dict[str, Prior | float]  # in the order of the output; a number fixes the value
+    ordering: Ordering
     defaulted: list[str]  # the quantities whose prior the study left out
     unit_warning: str | None  # why q depends on the units of the table, if it does
+    scales_incidence: bool = True  # results of format version 1 were fitted without
 
     @property
     def scaling(self) -> str:
@@ -63,6 +68,21 @@ class Setup:
         """The times at which some column has a value."""
         return np.unique(np.concatenate([o.times for o in self.observations]))
 
+    def label(self, name: str) -> str:
+        """A quantity's name for reading."""
+        return plain_name(name, self.model.states)
+
+    def is_default(self, setting: str) -> bool:
+        """Whether the user left this key of [sampler] to us."""
+        return ("sampler", setting) in defaults_of(self.study)
+
+    @property
+    def sampler(self) -> SamplerSection:
+        """Its settings as given. The study of a finished fit has those that it came to use."""
+        given = {key: value for key, value in self.study.sampler if not self.is_default(key)}
+        return SamplerSection(**given)
+
     def with_settings(self, **sections: dict[str, float]) -> "Setup":
-        """A copy with other settings of the sampler or solver."""
-        return dataclasses.replace(self, study=self.study.updated(**sections))
+        """A copy with other settings of the sampler or solver. A default stays one."""
+        study = with_defaults(self.study.updated(**sections), defaults_of(self.study))
+        return dataclasses.replace(self, study=study)

@@ -1,0 +1,80 @@
+"""The integral of a density, from draws of it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special, stats
+
+from . import arviz
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A log score and its error, with the terms of the sum if it is one, and any doubts."""
+
+    value: float
+    error: float
+    pointwise: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    warnings: tuple[str, ...] = ()
+
+
+# On the log scale. Beyond this the estimate of the error is itself unreliable.
+LARGEST_SOUND_ERROR = 0.2
+
+
+def log_mean(values: np.ndarray) -> np.ndarray:
+    return special.logsumexp(values, axis=0) - np.log(len(values))
+
+
+def log_integral(
+    log_density: Callable[[np.ndarray], np.ndarray],
+    z: Float[np.ndarray, "chain draw size"],
+    rng: np.random.Generator,
+    most: int,
+) -> tuple[float, float]:
+    """Meng and Wong's optimal bridge to a normal, from about `most` of the draws.
+
+    The error is Frühwirth-Schnatter's.
+    """
+    chains, length, size = z.shape
+    # One half of each chain fits the normal and the other meets it, which avoids a bias.
+    training = z[:, : length // 2].reshape(-1, size)
+    kept = z[:, length // 2 :: max(chains * length // (2 * most), 1)].reshape(-1, size)
+    # The ridge keeps the normal proper when there are fewer distinct draws than components.
+    covariance = np.atleast_2d(np.cov(training.T))
+    covariance += np.diag(1e-9 * np.diag(covariance) + 1e-18)
+    centre, root = training.mean(axis=0), np.linalg.cholesky(covariance)
+    proposed = centre + rng.standard_normal((2 * len(kept), size)) @ root.T
+
+    def log_ratio(points: np.ndarray) -> np.ndarray:
+        standard = np.linalg.solve(root, (points - centre).T)
+        log_normal = stats.norm.logpdf(standard).sum(axis=0) - np.log(np.diag(root)).sum()
+        return log_density(points) - log_normal
+
+    own, other = np.maximum(log_ratio(kept), -1e300), log_ratio(proposed)
+    effective = np.nan_to_num(arviz.ess(own.reshape(chains, -1)), nan=1)
+    own_share, other_share = np.log([effective, len(other)]) - np.log(effective + len(other))
+    value = float(np.median(own))
+    for _ in range(1000):
+        upper = other - value - np.logaddexp(own_share + other - value, other_share)
+        lower = -np.logaddexp(own_share + own - value, other_share)
+        change = float(log_mean(upper) - log_mean(lower))
+        if not np.isfinite(change):
+            return value, np.inf
+        value += change
+        if abs(change) < 1e-10:
+            break
+    upper, lower = np.exp(upper), np.exp(lower)
+    variance = upper.var() / upper.mean() ** 2 / len(upper)
+    variance += lower.var() / lower.mean() ** 2 / arviz.ess(lower.reshape(chains, -1), "mean")
+    return value, float(np.sqrt(variance)) if abs(change) < 1e-6 else np.inf
+
+
+def total(log_parts: Sequence[float], log_errors: Sequence[float]) -> Estimate:
+    """Of independent estimates."""
+    error = float(np.linalg.norm(special.softmax(log_parts) * log_errors))
+    doubts = ("The bridge overlaps the posterior poorly. Take more draws.",)
+    value = float(special.logsumexp(log_parts))
+    return Estimate(value, error, warnings=() if error < LARGEST_SOUND_ERROR else doubts)

@@ -1,0 +1,48 @@
+"""A fit's odds for q = 1: from its own draws, and from the ordinary model's where they need it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._sampling.draws import Draws
+from .._sampling.modes import territory_of
+from .._sampling.sampler import Sampler
+from .bayes_factor import BayesFactor, from_bridges, over_modes, savage_dickey
+from .drawing import evidence, sample
+from .solves import Solves
+
+# The Savage-Dickey ratio sees only the ordinary model near the fractional one's mode. Odds that
+# lean this far towards memory are therefore found again, from all of the ordinary model's modes.
+_LEANS_TO_MEMORY = 1 / 3
+
+
+class Odds(NamedTuple):
+    direct: BayesFactor | None = None  # by the Savage-Dickey ratio
+    by_mode: tuple[BayesFactor, ...] = ()
+    bridge: BayesFactor | None = None
+
+
+def find_odds(sampler: Sampler, draws: Draws, solves: Solves, is_sound: bool) -> Odds:
+    setup = sampler.posterior.setup
+    by_mode = tuple(_in_mode(sampler, draws, solves, i) for i in range(len(draws.strata)))
+    direct = over_modes(setup, solves.quantities, by_mode, draws.weights)
+    if not is_sound or (not direct.rough and direct.value > _LEANS_TO_MEMORY):
+        return Odds(direct, by_mode)
+    if (plain := sampler.of_ordinary_model()) is None:
+        return Odds(direct, by_mode)
+    null = sample(plain)
+    own, other = evidence(sampler, draws), evidence(plain, null.draws)
+    return Odds(direct, by_mode, from_bridges(setup, solves.quantities, own, other, null.is_enough))
+
+
+def _in_mode(sampler: Sampler, draws: Draws, solves: Solves, index: int) -> BayesFactor:
+    posterior, territory = sampler.posterior, territory_of(draws.modes, index)
+    z = draws.strata[index].z
+    flat = z.reshape(-1, z.shape[-1])
+
+    def log_density(points: np.ndarray, ordinary: bool = True) -> np.ndarray:
+        found = sampler.evaluate(index, points, ordinary).log_density
+        return found + territory.log_share(points, np)
+
+    own = solves.own.log_density if len(draws.strata) == 1 else log_density(flat, ordinary=False)
+    return savage_dickey(posterior.setup, z, posterior.quantities(flat), own, log_density)

@@ -1,0 +1,59 @@
+"""A fit's draws, with all its modes mixed by weight."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from .modes import Mode
+from .nuts import Transition
+from .sampler import Stratum
+
+
+class Draws(NamedTuple):
+    z: Float[np.ndarray, "chain draw size"]
+    labels: Int[np.ndarray, "chain draw"]  # the mode of each
+    modes: Sequence[Mode] = ()  # none for draws from the prior
+    log_masses: Sequence[float] = (0.0,)  # by NUTS in several modes, they add up to the evidence
+    log_errors: Sequence[float] = (0.0,)
+    strata: Sequence[Stratum] = ()  # the chains of each mode, for draws by NUTS
+    statistics: Transition | None = None  # as [chain, draw], likewise
+
+    @property
+    def weights(self) -> Float[np.ndarray, " mode"]:
+        return special.softmax(self.log_masses)
+
+    @property
+    def flat(self) -> Float[np.ndarray, "draw size"]:
+        return self.z.reshape(-1, self.z.shape[-1])
+
+    def by_chain(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Arrays with a row for each of `flat`, with the axes of chains and draws instead."""
+        return {name: x.reshape(self.z.shape[:2] + x.shape[1:]) for name, x in arrays.items()}
+
+
+def resample(
+    weights: np.ndarray, count: int, rng: np.random.Generator
+) -> Int[np.ndarray, " count"]:
+    """Each index as often as its weight asks, to within one, in a random order."""
+    ends = np.cumsum(weights) / np.sum(weights)
+    places = np.searchsorted(ends, (rng.uniform() + np.arange(count)) / count)
+    return rng.permutation(np.minimum(places, len(weights) - 1))
+
+
+def mixed(
+    strata: Sequence[Stratum],
+    log_masses: Sequence[float],
+    log_errors: Sequence[float],
+    rng: np.random.Generator,
+) -> Draws:
+    """Each draw takes a mode by weight, and then what that mode's chain has in the same place."""
+    chains, length, _ = strata[0].z.shape
+    labels = np.array([resample(special.softmax(log_masses), length, rng) for _ in range(chains)])
+    chosen = labels, *np.indices(labels.shape)
+    by_field = zip(*(stratum.statistics for stratum in strata), strict=True)
+    statistics = Transition(*(np.array(field)[chosen] for field in by_field))
+    z, modes = np.array([s.z for s in strata])[chosen], [s.run.mode for s in strata]
+    return Draws(z, labels, modes, log_masses, log_errors, strata, statistics)

@@ -1,0 +1,152 @@
+"""The best mode is found, several are mixed by weight, and a poor fit is called poor."""
+
+import fode_inference as fi
+import numpy as np
+import pandas as pd
+import pytest
+from fode_inference._density.posterior import Posterior
+from fode_inference._reporting.wording import headline
+from fode_inference._result import record_of
+from fode_inference._sampling import starts
+from fode_inference._sampling.territory import Territory
+from fode_inference._study.preparation import prepare
+from scipy import integrate, special, stats
+from support import QUICK, codes
+
+RATES = {"alpha": 1.4, "beta": 0.03, "gamma": 1.1, "delta": 0.011}
+HOURS = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
+
+
+def cycles():
+    """Ordinary Lotka-Volterra, whose first rows still climb from an inoculum."""
+    a, b, c, d = RATES.values()
+    ts = np.arange(0, 30, 0.5)
+    ys = integrate.odeint(lambda y, _: [(a - b * y[1]) * y[0], (d * y[0] - c) * y[1]], [60, 22], ts)
+    ys *= np.random.default_rng(1).lognormal(0, 0.15, ys.shape)
+    ys *= 1 - 0.93 * np.exp(-ts[:, None] / 2)
+    return pd.DataFrame({"t": ts, "prey": ys[:, 0], "predator": ys[:, 1]})
+
+
+def test_the_slopes_of_the_data_give_the_rates():
+    posterior = Posterior(prepare(fi.Study(data=cycles()[12:], model="lotka_volterra")))
+    z = starts.near_one(posterior, starts.from_slopes(posterior), 1)
+    found = posterior.quantities(z)
+    assert {name: found[name] for name in RATES} == pytest.approx(RATES, rel=0.25)
+
+
+def test_cycles_after_a_transient_are_not_taken_for_memory():
+    data = cycles()
+    result = fi.fit(fi.Study(data=data, model="lotka_volterra", sampler={"method": "map"}))
+    assert result.summary().loc["q", "q05"] > 0.97
+    assert "poor_fit" not in codes(result)
+    fitted = result.idata["fitted"]["prey_median"].values
+    assert np.corrcoef(np.log(fitted[30:]), np.log(data["prey"][30:]))[0, 1] > 0.9
+
+
+def test_a_flat_line_through_cycles_is_poor_and_claims_no_memory():
+    data = cycles().rename(columns={"prey": "N"})[["t", "N"]]
+    result = fi.fit(fi.Study(data=data, model="logistic", sampler=QUICK))
+    assert result.findings[0].code == "poor_fit"
+    assert not result.converged
+    assert ["POOR" in sentence for sentence in headline(record_of(result))] == [True]
+    assert result.bayes_factor().verdict.startswith("No odds are given")
+
+
+def oral(ka, ke):
+    gap = np.where(ka == ke, 1e-9, ka - ke)
+    return (
+        10
+        * ka
+        / gap
+        * np.exp(-np.minimum(ka, ke) * HOURS)
+        * -np.expm1(-abs(gap) * HOURS)
+        * np.sign(gap)
+    )
+
+
+BLOOD = oral(1.5, 0.15) * np.random.default_rng(0).lognormal(0, 0.1, len(HOURS))
+ORAL = fi.Study(
+    data={"frame": pd.DataFrame({"t": HOURS, "C": BLOOD}), "origin": 0},
+    model={"equations": {"G": "-ka*G", "C": "ka*G - ke*C"}, "derivative": "ordinary"},
+    priors={
+        "ka": "LogNormal(0, 1.5)",
+        "ke": "LogNormal(-1, 1.5)",
+        "G_0": "LogNormal(log(40), 1)",
+        "C_0": 0,
+        "sigma_C": 0.1,
+    },
+)
+
+
+def oral_evidence():
+    """Where ka > ke and where not, by a grid over the rates. The dose integrates exactly."""
+    logs = np.linspace(-3, 1.5, 451)
+    ka, ke = np.meshgrid(logs, logs + 0.005, indexing="ij")
+    noise = stats.multivariate_normal(np.full(10, np.log(4)), 0.01 * np.eye(10) + 1)
+    log_density = noise.logpdf(np.log(BLOOD / oral(np.exp(ka)[..., None], np.exp(ke)[..., None])))
+    log_density += stats.norm(0, 1.5).logpdf(ka) + stats.norm(-1, 1.5).logpdf(ke)
+    log_density += np.log(0.01**2) - np.log(BLOOD).sum()
+    return [special.logsumexp(log_density[side]) for side in (ka > ke, ka < ke)]
+
+
+def test_swapped_rates_are_mixed_by_their_exact_weights(tmp_path):
+    fi.fit(ORAL, out=tmp_path)
+    result, exact = fi.load(tmp_path), oral_evidence()
+    draws, evidence = result.idata.posterior, result.marginal_likelihood()
+    weight = special.softmax(exact)[0]
+    assert result.converged and 0.2 < weight < 0.8
+    assert evidence.error < 0.02
+    assert evidence.value == pytest.approx(special.logsumexp(exact), abs=4 * evidence.error)
+    plain = result.modes.query("ka > ke")["weight"].item()
+    assert plain == pytest.approx(weight, abs=4 * evidence.error)
+    assert (draws["ka"] > draws["ke"]).mean() == pytest.approx(plain, abs=0.002)
+    (text,) = [finding.text for finding in result.findings if finding.code == "rival_mode"]
+    assert "2 modes" in text and "--ordering" in text
+
+
+def test_an_ordering_cuts_the_prior_down_to_where_it_holds():
+    result = fi.fit(ORAL.updated(model={"ordering": ["ke < ka"]}))
+    draws, evidence = result.idata.posterior, result.marginal_likelihood()
+    assert len(result.modes) == 1 and (draws["ka"] > draws["ke"]).all()
+    room = stats.norm.cdf(1 / np.hypot(1.5, 1.5))
+    # The probability of the ordering is itself from 40,000 draws.
+    error = np.hypot(evidence.error, np.sqrt((1 - room) / room / 40_000))
+    assert evidence.value == pytest.approx(oral_evidence()[0] - np.log(room), abs=4 * error)
+
+
+def test_the_prior_under_a_chain_of_orderings_is_that_of_order_statistics():
+    study = fi.Study(
+        data=pd.DataFrame({"t": HOURS, "y": BLOOD}),
+        model={"equations": {"y": "a + b - c*y"}, "ordering": ["a > b > c"]},
+        priors=dict.fromkeys("abc", "Uniform(0, 1)"),
+    )
+    posterior = Posterior(prepare(study))
+    found = posterior.quantities(posterior.prior_draws(np.random.default_rng(0), 4000))
+    for name, rank in zip("cba", (1, 2, 3), strict=True):
+        assert stats.kstest(found[name], stats.beta(rank, 4 - rank).cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("ordering", "message"),
+    [
+        (["ka > kee"], "Did you mean 'ke'"),
+        (["ka = ke"], "must be of the form"),
+        (["ka > ke", "ke > ka"], "cannot hold"),
+        (["ka > __import__('os')"], "Unknown parameter"),
+    ],
+)
+def test_a_bad_ordering_is_refused(ordering, message):
+    with pytest.raises(ValueError, match=message):
+        prepare(ORAL.updated(model={"ordering": ordering}))
+
+
+def test_the_territories_of_the_modes_add_up_to_everything():
+    rng = np.random.default_rng(0)
+    parts = (
+        rng.normal(size=(3, 2)),
+        np.eye(2) + 0.2 * rng.normal(size=(3, 2, 2)),
+        rng.normal(size=3),
+    )
+    z = 3 * rng.normal(size=(50, 2))
+    each = [Territory.among(*(np.roll(x, i, axis=0) for x in parts)) for i in range(3)]
+    np.testing.assert_allclose(sum(np.exp(own.log_share(z, np)) for own in each), 1)

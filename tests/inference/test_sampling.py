@@ -1,0 +1,151 @@
+"""What goes wrong while sampling is put right on the way, and a stopped run goes on."""
+
+import shutil
+
+import fode_inference as fi
+import numpy as np
+import pandas as pd
+import pytest
+from fode_inference._density.posterior import Posterior
+from fode_inference._evidence import arviz, drawing
+from fode_inference._pipeline import run_fit
+from fode_inference._sampling import checkpoint, mending, sampler
+from fode_inference._sampling.bend import Bend, refit_bend
+from fode_inference._sampling.nuts import Transition
+from fode_inference._study.preparation import prepare
+from scipy import stats
+from support import ROOT, SAVED_FIT, codes
+
+YEAST = fi.Study.from_file(SAVED_FIT / "study.toml")
+FORMATS = ROOT / "tests" / "formats"
+
+
+def quiet(*_):
+    pass
+
+
+def with_sampler(**settings):
+    return YEAST.model_copy(update={"sampler": type(YEAST.sampler)(starts=8, **settings)})
+
+
+def assert_agrees_with_the_saved_fit(draws):
+    saved = fi.load(SAVED_FIT).summary().loc["K"]
+    error = saved["sd"] * np.sqrt(1 / saved["ess_bulk"] + 1 / arviz.ess(np.asarray(draws)))
+    assert np.mean(draws) == pytest.approx(saved["mean"], abs=4 * error)
+
+
+def test_a_mesh_that_fails_within_the_posterior_is_refined():
+    """Growth ends before the second row, so r has a long tail with ever faster starts."""
+    ts = np.arange(0, 50, 5.0)
+    counts = np.r_[1, 1000 * np.random.default_rng(2).lognormal(0, 0.1, 9)]
+    priors = {"N_0": 1, "K": 1000, "sigma_N": 0.1, "r": "LogNormal(log(0.07), 2)"}
+    model = {"name": "logistic", "derivative": "ordinary"}
+    result = fi.fit(fi.Study(data=pd.DataFrame({"t": ts, "N": counts}), model=model, priors=priors))
+    logs = np.linspace(-1, 8, 4000)
+    curves = 1000 / (1 + 999 * np.exp(-np.exp(logs)[:, None] * ts))
+    weights = stats.norm(np.log(0.07), 2).pdf(logs) * stats.lognorm(0.1, scale=curves).pdf(
+        counts
+    ).prod(1)
+    shares, draws = np.cumsum(weights) / weights.sum(), result.idata.posterior["r"].values
+    assert result.converged
+    for share in (0.05, 0.5, 0.95):
+        below = (draws < np.exp(np.interp(share, shares, logs))).astype(float)
+        error = np.sqrt(share * (1 - share) / arviz.ess(below, "mean"))
+        assert below.mean() == pytest.approx(share, abs=4 * error)
+
+
+def test_a_mesh_far_too_coarse_is_mended_or_else_reported(monkeypatch):
+    def one_step(chosen, share):
+        return chosen[0]._replace(edges=[np.array([0, 0.6, 1])])
+
+    monkeypatch.setattr(sampler, "merged", one_step)
+    result = fi.fit(with_sampler())
+    assert result.converged
+    assert "steps were refined" in " ".join(finding.text for finding in result.findings)
+    assert_agrees_with_the_saved_fit(result.idata.posterior["K"].values)
+    monkeypatch.setattr("fode_inference._sampling.chains._MOST_REMESHES", 0)
+    study = with_sampler(warmup=20, draws=10).updated(solver={"rtol": 1e-10})
+    assert "part of the posterior is missing" in str(fi.fit(study).findings)
+
+
+def test_a_stuck_chain_is_moved_in_warm_up():
+    drawer = sampler.Sampler(Posterior(prepare(with_sampler())), quiet)
+    assert drawer.modes
+    drawer._begin()
+    (run,) = drawer._runs
+    state = run.chains[0].placed_at(np.full(5, 4.0)).state
+    # No step of this size moves it, and dual averaging that thinks itself old changes none.
+    averaging = state.averaging._replace(log_step=-30.0, mean_log_step=-30.0, anchor=-30.0)
+    run.chains[0] = run.chains[0]._replace(state=state._replace(averaging=averaging))
+    run.windows = [2, 6, 150, 200]
+    (stratum,) = drawer.draw(500)
+    assert run.moved >= 1
+    assert max(map(arviz.rhat, np.moveaxis(stratum.z, -1, 0))) < 1.02
+
+
+def test_divergences_call_for_smaller_steps_unless_the_solve_failed():
+    def transitions(diverged, failed):
+        found = Transition(*np.zeros((7, 4, 100)))
+        places = np.arange(400).reshape(4, 100)
+        return found._replace(diverging=places < diverged, failed_solves=places < failed)
+
+    cases = [(0.8, 1, 0), (0.8, 2, 0), (0.8, 9, 9), (0.95, 2, 0), (0.95, 3, 0), (0.99, 50, 0)]
+    found = [mending.safer_accept(accept, transitions(*counts)) for accept, *counts in cases]
+    assert found == [0.8, 0.95, 0.8, 0.95, 0.99, 0.99]
+
+
+def test_more_is_drawn_only_if_the_user_set_no_number(monkeypatch):
+    monkeypatch.setattr(drawing, "_ESS_PER_CHAIN", 1100)
+    longer, fixed = (fi.fit(with_sampler(chains=2, **keys)) for keys in ({}, {"draws": 1000}))
+    assert longer.converged and "more_draws" in codes(longer)
+    assert longer.summary()["ess_tail"].min() >= 2200
+    assert "ess" in codes(fixed)
+    np.testing.assert_array_equal(longer.idata.posterior["q"][:, :1000], fixed.idata.posterior["q"])
+
+
+def test_a_bend_straightens_a_banana_keeps_volume_and_leaves_a_normal_alone():
+    us = np.random.default_rng(0).normal(size=(4, 200, 3))
+    assert refit_bend(Bend.none(3), us, np.eye(3)) is None
+    us[..., 2] = 0.1 * us[..., 2] + us[..., 0] ** 2
+    bend = refit_bend(Bend.none(3), us, np.eye(3))
+    straight = bend.straightened(us)
+    assert np.linalg.det(np.cov(straight.reshape(-1, 3).T)) ** 0.5 < 0.15
+    np.testing.assert_allclose(bend.bent(straight, np), us, atol=1e-10)
+    slopes = [
+        (bend.bent(us[0, 0] + h, np) - bend.bent(us[0, 0] - h, np)) / 2e-5 for h in 1e-5 * np.eye(3)
+    ]
+    assert np.linalg.det(slopes) == pytest.approx(1, abs=1e-6)
+    assert refit_bend(bend, us, np.eye(3)) is None
+
+
+@pytest.mark.parametrize("stage", ["Warming up", "Sampling"])
+def test_a_stopped_fit_resumes_to_the_same_draws(tmp_path, monkeypatch, stage):
+    def stop(now, share):
+        if now == stage and share > 0.12:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", 0)
+    setup, said = prepare(with_sampler(draws=500)), []
+    with pytest.raises(KeyboardInterrupt):
+        run_fit(setup, tmp_path, stop)
+    resumed = run_fit(setup, tmp_path, lambda now, _: said.append(now))
+    assert any(text.startswith("Resuming from a checkpoint") for text in said)
+    np.testing.assert_array_equal(resumed.z, run_fit(setup, None, quiet).z)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_keeps_its_draws_and_serves_no_other_data(tmp_path, version):
+    folder = FORMATS / f"checkpoint_v{version}"
+    with np.load(next(folder.glob("checkpoint/*.npz"))) as saved:
+        first = next(saved[key] for key in saved if saved[key].shape[1:] == (12,))
+    shutil.copytree(folder, tmp_path / "same")
+    result = fi.fit(YEAST, out=tmp_path / "same")
+    assert "resumed" in codes(result)
+    # Both were stopped after 300 iterations of warm-up, and 100 or more draws.
+    kept = result.idata.sample_stats["energy"][0, :100]
+    np.testing.assert_array_equal(kept, Transition(*first[300:400, 5:].T).energy)
+    assert_agrees_with_the_saved_fit(result.idata.posterior["K"].values)
+    table = pd.read_csv(SAVED_FIT / "data.csv").replace(9.6, 11)
+    other = prepare(YEAST.updated(data={"file": None, "frame": table}))
+    shutil.copytree(folder, tmp_path / "other")
+    assert "resumed" not in codes(run_fit(other, tmp_path / "other" / "checkpoint", quiet))
