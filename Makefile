@@ -5,7 +5,7 @@ VENV ?= .venv$(if $(filter python3,$(PYTHON)),,-$(shell $(PYTHON) -c "import sys
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-core test-docs test-lowest lint format bench notebooks
+.PHONY: demo test test-slow test-long test-core test-docs test-lowest lint format bench notebooks
 
 $(VENV)/.core: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
@@ -20,10 +20,13 @@ demo: $(VENV)/.core
 	$(BIN)/fode fit inference/studies/lynx_hare.toml --out results/demo --force
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow and not docs and not wheel and not lowest" $(ARGS)
+	$(PYTEST) -m "not slow and not long and not docs and not wheel and not lowest" $(ARGS)
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) --dist load -m slow $(ARGS)
+
+test-long: $(VENV)/.dev
+	$(PYTEST) --dist load -m long $(ARGS)
 
 test-core: $(VENV)/.dev
 	$(PYTEST) --dist load -m "not slow" tests/inference/test_lynx_hare.py \
@@ -50,7 +53,7 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.dev $(if $(ARGS),,test-long)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 notebooks: $(VENV)/.dev

@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import jax
 import pytest
@@ -7,7 +8,10 @@ from hypothesis import settings
 import fode_cli
 
 os.environ["MPLBACKEND"] = "Agg"
-os.environ["FODE_CACHE_DIR"] = ""
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    # Workers and subprocesses inherit it, and so share what any of them has compiled.
+    _CACHE = tempfile.TemporaryDirectory(prefix="fode-tests-")
+    os.environ["FODE_CACHE_DIR"] = _CACHE.name
 # Nearly all of the suite's time is compilation. Subprocesses keep XLA's defaults.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes"

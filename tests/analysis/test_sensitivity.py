@@ -74,6 +74,7 @@ def test_the_fisher_information_of_a_log_linear_model():
     )
 
 
+@pytest.mark.slow
 def test_the_products_that_shared_resource_cannot_separate():
     model = fj.models.get("shared_resource")
     observe = dict.fromkeys(model.states, 0.05)
@@ -94,6 +95,7 @@ def test_the_products_that_shared_resource_cannot_separate():
 
 
 @pytest.mark.parametrize("over_draws", [False, True])
+@pytest.mark.slow
 def test_global_indices_of_an_additive_model(over_draws):
     """y(1) = a + 2 b, whose variance is shared 1 : 4."""
     model = fj.Model.from_equations({"y": "a + 2*b + 0*c"})

@@ -98,6 +98,7 @@ def test_stability(fode, tmp_path):
     assert json.loads(fode("stability", SAVED_FIT, "--json")[1])["equilibria"]["N"]["p_stable"] == 1
 
 
+@pytest.mark.slow
 def test_bifurcation(fode, tmp_path):
     arguments = (
         "infected_prey_holling --scenario set2 -q 0.92 --vary alpha=0.26:0.5 --until 200 --json"

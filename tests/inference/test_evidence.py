@@ -73,6 +73,13 @@ def test_a_what_if_forecast_keeps_the_memory(result):
     )
 
 
+@pytest.mark.slow
+def test_a_short_calibration_writes_its_page(tmp_path):
+    found = fi.calibrate(STUDY, replications=10, warmup=60, draws=60, out=tmp_path)
+    assert list(found.ranks) == ["q", "k", "log_likelihood"] and len(found.ranks) == 10
+    assert found.verdicts[0] in (tmp_path / "calibration.html").read_text()
+
+
 def test_different_data_are_refused(result):
     from support import SAVED_FIT
 
@@ -80,7 +87,7 @@ def test_different_data_are_refused(result):
         fi.compare([result, SAVED_FIT])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_calibration_passes_and_a_wrong_likelihood_fails(tmp_path):
     study = STUDY.updated(priors={"k": "LogNormal(-0.5, 0.2)"})
     right = fi.calibrate(study, replications=60, warmup=100, draws=150, out=tmp_path)

@@ -28,6 +28,7 @@ def assert_covers(result, truth):
         ), name
 
 
+@pytest.mark.slow
 def test_the_mode_of_a_series_of_many_cycles():
     ts = np.arange(200.0)
     ys = fj.models.get("lotka_volterra").simulate(fj.Caputo(0.995), ts, RATES, START).ys
@@ -40,6 +41,7 @@ def test_the_mode_of_a_series_of_many_cycles():
     assert result.summary().loc["q", "sd"] < 0.002
 
 
+@pytest.mark.slow
 def test_a_rival_mode_a_pile_at_a_bound_and_an_idle_parameter_are_reported():
     study = fi.Study(
         data=decay_frame(0.5, 0.05),
@@ -53,6 +55,7 @@ def test_a_rival_mode_a_pile_at_a_bound_and_an_idle_parameter_are_reported():
     assert "prior of idle:" in findings["prior_unmoved"]
 
 
+@pytest.mark.slow
 def test_an_outlier_is_a_misfit_and_noise_around_a_constant_is_none():
     def found(values):
         frame = pd.DataFrame({"t": np.arange(len(values)), "y": values})
@@ -64,6 +67,7 @@ def test_an_outlier_is_a_misfit_and_noise_around_a_constant_is_none():
     assert found(spoilt) & {"poor_fit", "misfit"} == {"misfit"}
 
 
+@pytest.mark.slow
 def test_the_quick_look_leaves_out_draws_that_strayed():
     """The two rates trade off along a bent ridge, which straight draws leave."""
     study = fi.Study(
@@ -76,6 +80,7 @@ def test_the_quick_look_leaves_out_draws_that_strayed():
     assert low / (10 * np.exp(-5)) > 0.99 and high / (10 * np.exp(-5)) < 1.01
 
 
+@pytest.mark.slow
 def test_a_correlation_is_reported_at_the_usual_spacing(tmp_path):
     rng, errors = np.random.default_rng(1), [0.0]
     for _ in range(59):
@@ -92,6 +97,7 @@ def test_a_correlation_is_reported_at_the_usual_spacing(tmp_path):
     assert "<td>correlation_y</td>" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_odds_for_memory_come_from_both_models_and_agree_with_quadrature():
     data = decay_frame(0.7, 0.05)
     priors = {"q": "Uniform(0.5, 1)", "k": "Uniform(0.3, 1.3)", "y_0": 10, "sigma_y": 0.05}
@@ -227,9 +233,15 @@ def test_solve_inside_a_users_own_numpyro_model():
     assert q.mean() == pytest.approx(0.8, abs=3.5 * q.std())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["yeast", "influenza", "eyam", "indomethacin", "salton_sea", "salton_sea_partial"]
+    "name",
+    [
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("yeast", "eyam", "salton_sea")),
+        *(
+            pytest.param(name, marks=pytest.mark.long)
+            for name in ("influenza", "indomethacin", "salton_sea_partial")
+        ),
+    ],
 )
 def test_each_bundled_study_converges(name):
     result = fi.fit(STUDIES / f"{name}.toml")

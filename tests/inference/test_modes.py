@@ -5,9 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from fode_inference._density.posterior import Posterior
+from fode_inference._evidence.several_modes import ModeFacts, report
 from fode_inference._reporting.wording import headline
 from fode_inference._result import record_of
 from fode_inference._sampling import starts
+from fode_inference._sampling.sampler import Sampler
+from fode_inference._sampling.search import Survey
 from fode_inference._sampling.territory import Territory
 from fode_inference._study.preparation import prepare
 from scipy import integrate, special, stats
@@ -104,6 +107,7 @@ def test_swapped_rates_are_mixed_by_their_exact_weights(tmp_path):
     assert "2 modes" in text and "--ordering" in text
 
 
+@pytest.mark.slow
 def test_an_ordering_cuts_the_prior_down_to_where_it_holds():
     result = fi.fit(ORAL.updated(model={"ordering": ["ke < ka"]}))
     draws, evidence = result.idata.posterior, result.marginal_likelihood()
@@ -150,3 +154,37 @@ def test_the_territories_of_the_modes_add_up_to_everything():
     z = 3 * rng.normal(size=(50, 2))
     each = [Territory.among(*(np.roll(x, i, axis=0) for x in parts)) for i in range(3)]
     np.testing.assert_allclose(sum(np.exp(own.log_share(z, np)) for own in each), 1)
+
+
+def test_a_mode_that_only_a_chain_comes_upon_is_taken_up(monkeypatch):
+    monkeypatch.setattr(starts, "swaps", lambda *_: [])
+    posterior = Posterior(prepare(ORAL))
+    plain, swapped = (
+        starts.with_values(posterior, starts.prior_centre(posterior), values)
+        for values in ({"ka": 1.5, "ke": 0.15, "G_0": 10}, {"ka": 0.15, "ke": 1.5, "G_0": 100})
+    )
+    only = Survey(Sampler(posterior, lambda *_: None).terrain.points([plain]), [])
+    sampler = Sampler(posterior, lambda *_: None, known=only)
+    assert len(sampler.modes) == 1
+    sampler._begin()
+    (run,) = sampler._runs
+    run.chains[0] = run.chains[0].placed_at(sampler.coordinates(run.mode).inverse(swapped))
+    assert len(sampler.draw(50)) == 2
+
+
+@pytest.mark.parametrize(
+    ("q", "log_odds", "words"),
+    [
+        (0.96, 2.5, "q and the verdict on memory are the same"),
+        (0.80, 2.5, "q differs between them, but the verdict on memory is the same"),
+        (0.80, -4.0, "differ about memory"),
+        (0.80, None, "q is NOT the same"),
+    ],
+)
+def test_it_is_said_whether_the_modes_agree_about_memory(q, log_odds, words):
+    setup = prepare(ORAL.updated(model={"derivative": "caputo"}))
+    modes = [
+        ModeFacts(0.5, 0.0, 0.0, {"q": order}, {"q": 0.03}, odds)
+        for order, odds in ((0.95, 2.0), (q, log_odds))
+    ]
+    assert [words in finding.text for finding in report(setup, modes)] == [True]

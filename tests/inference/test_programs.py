@@ -37,7 +37,8 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(note)
 
 
-def test_a_second_fit_with_new_values_compiles_nothing():
+def test_a_second_fit_with_new_values_compiles_nothing(monkeypatch):
+    monkeypatch.setenv("FODE_CACHE_DIR", "")
     study = fi.Study.from_file(SAVED_FIT / "study.toml").updated(sampler=QUICK)
     first = fi.fit(study).summary()
     table = pd.read_csv(SAVED_FIT / "data.csv").drop(index=5)

@@ -54,6 +54,7 @@ def test_a_mesh_that_fails_within_the_posterior_is_refined():
         assert below.mean() == pytest.approx(share, abs=4 * error)
 
 
+@pytest.mark.slow
 def test_a_mesh_far_too_coarse_is_mended_or_else_reported(monkeypatch):
     def one_step(chosen, share):
         return chosen[0]._replace(edges=[np.array([0, 0.6, 1])])
@@ -94,6 +95,7 @@ def test_divergences_call_for_smaller_steps_unless_the_solve_failed():
     assert found == [0.8, 0.95, 0.8, 0.95, 0.99, 0.99]
 
 
+@pytest.mark.slow
 def test_more_is_drawn_only_if_the_user_set_no_number(monkeypatch):
     monkeypatch.setattr(drawing, "_ESS_PER_CHAIN", 1100)
     longer, fixed = (fi.fit(with_sampler(chains=2, **keys)) for keys in ({}, {"draws": 1000}))

@@ -107,7 +107,9 @@ def unconverged(tmp_path_factory):
         f"N={HOSTILE}",
         *arguments,
         cwd=folder,
-        variables=dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(folder / "model.txt" / "home")),
+        variables=dict.fromkeys(
+            ["HOME", "XDG_CACHE_HOME", "FODE_CACHE_DIR"], str(folder / "model.txt" / "home")
+        ),
     )
     return folder / "out", *outcome
 

@@ -137,6 +137,7 @@ def test_a_covariate_and_a_switch():
         ({"derivative": "generalized_caputo", "kernel": "gammafn(1 - q)*lag^q"}, fj.Caputo(0.7)),
     ],
 )
+@pytest.mark.slow
 def test_derivatives_by_name(keys, derivative):
     expected = fj.models.get("decay").simulate(derivative, TIMES, {"k": 0.5}, [20], t0=0).ys[:, 0]
     np.testing.assert_allclose(fitted({"name": "decay"} | keys), expected[SEEN], rtol=1e-5)

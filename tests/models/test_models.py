@@ -8,6 +8,7 @@ from scipy.integrate import quad
 from support import DERIVATIVES, central_difference, exact_ml, reference, scaled_error
 
 import fode_jax as fj
+from fode_jax.models._binding import powered_names
 from fode_jax.models._definition import expressions
 from fode_jax.models._units import infer_units
 
@@ -97,7 +98,7 @@ def test_a_covariate_is_interpolated_and_never_extrapolated():
 @pytest.mark.parametrize("name", sorted(set(fj.models.names()) - {"infected_prey_holling"}))
 def test_the_rates_are_inferred_and_scale_the_right_hand_side(name):
     model = fj.models.get(name)
-    assert set(fj.Model.from_equations(model.equations)._rate_names) == set(model.rates)
+    assert powered_names(set(fj.Model.from_equations(model.equations), "rates")) == set(model.rates)
     scenario = next(iter(model.scenarios.values()))
     faster = {k: v * (3 if k in model.rates else 1) for k, v in scenario.params.items()}
     y = jnp.array(scenario.y0, float)

@@ -106,6 +106,7 @@ def test_robertson_agrees_with_a_stiff_peer():
 
 
 @pytest.mark.parametrize("count", [12, 40])
+@pytest.mark.slow
 def test_a_stiff_linear_system_of_many_states(count):
     laplacian = count**2 * (np.eye(count, k=1) - 2 * np.eye(count) + np.eye(count, k=-1))
     values, vectors = np.linalg.eigh(laplacian)

@@ -61,7 +61,13 @@ def test_a_kernel_gives_the_named_derivative(name):
     assert scaled_error(sol.ys, case["ys"]) < 1e-7
 
 
-@pytest.mark.parametrize(("name", "make"), [*list(DERIVATIVES.items())[1:], *WITH_KERNEL.items()])
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        *list(DERIVATIVES.items())[1:],
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in WITH_KERNEL.items()),
+    ],
+)
 def test_decay_and_its_gradient_by_the_order_under_jit_and_vmap(name, make):
     def run(q):
         ys = fj.solve(decay, make(q), 1.0, TIMES, 0.8, rtol=1e-8).ys

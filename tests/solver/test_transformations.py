@@ -194,6 +194,7 @@ run(0.5, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["caputo", "caputo_fabrizio"])
+@pytest.mark.slow
 def test_gradients_of_a_system_too_large_to_carry_its_jacobian(name):
     """Seven states take the adjoint path; the exact answer comes from the eigenvectors."""
     ts, y0 = np.array([0, 0.5, 3.0]), np.linspace(1, 2, 7)
