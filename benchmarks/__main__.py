@@ -10,7 +10,7 @@ import jax
 
 from fode_jax._batches.devices import CORES
 
-from . import commands, fractional, ordinary, page, scaling
+from . import commands, default_fits, fractional, ordinary, page, scaling
 
 SECTIONS = {
     section.__name__: section
@@ -24,9 +24,12 @@ SECTIONS = {
         scaling.states,
         commands.fit,
         commands.sweep,
+        default_fits.default_fits,
         commands.calibration,
     )
 }
+# These take tens of minutes, and run only when they are named.
+LONG = ("default_fits", "calibration")
 
 
 def hardware() -> str:
@@ -45,12 +48,13 @@ stack = "Python {}.{}".format(*sys.version_info) + (
     "" if jax.default_backend() == "cpu" else " GPU"
 )
 path = page.RESULTS / f"{stack.lower().replace(' ', '-')}.json"
+page.RESULTS.mkdir(exist_ok=True)
 results = json.loads(path.read_text()) if path.exists() else {}
 libraries = ", ".join(
     f"{name} {version(name)}" for name in ("jax", "numpyro", "diffrax", "pycaputo")
 )
 results |= {"stack": stack, "machine": f"{hardware()}; {libraries}"}
-for name in sys.argv[1:] or list(SECTIONS)[:-1]:
+for name in sys.argv[1:] or [name for name in SECTIONS if name not in LONG]:
     if name != "page":
         results[name] = SECTIONS[name]()
         print(name, results[name], flush=True)

@@ -1,6 +1,9 @@
 """Whole commands in fresh processes, and the published runs of calibration."""
 
+import compileall
+import os
 import shutil
+import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -8,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .common import ROOT, process
+from .common import DEMO, ROOT, process
 
 _WITH_PEAK = """
 import atexit, sys, fode_cli
@@ -17,32 +20,51 @@ fode_cli.main(sys.argv[1:])
 """
 
 
+RELEASE = "bfe6dea"
+
+
+def _changed_study(folder: Path) -> Path:
+    """The demo's, with one datum and one number of a prior changed."""
+    table = (ROOT / "data" / "lynx_hare.csv").read_text()
+    study = DEMO.read_text().replace("../../data/", "")
+    changed = (
+        table.replace("47.2", "45.9"),
+        study.replace("LogNormal(-1, 1)", "LogNormal(-1.2, 1)", 1),
+    )
+    assert changed[0] != table and changed[1] != study
+    (folder / "lynx_hare.csv").write_text(changed[0])
+    (folder / "changed.toml").write_text(changed[1])
+    return folder / "changed.toml"
+
+
 def fit(repeats: int = 2) -> dict[str, Any]:
-    runs: dict[str, list] = {"peer": [], "cold": [], "cached": []}
-    for _ in range(repeats):
-        runs["peer"].append(process("benchmarks/plain_numpyro.py"))
-        with tempfile.TemporaryDirectory() as scratch:
-            for name in ("cold", "cached"):
-                study, out = "inference/studies/lynx_hare.toml", Path(scratch) / name
-                runs[name].append(
-                    process(
-                        "-m",
-                        "fode_cli",
-                        "fit",
-                        study,
-                        "--out",
-                        out,
-                        FODE_CACHE_DIR=f"{scratch}/cache",
-                    )
-                )
-            ess = pd.read_csv(out / "summary.csv")["ess_bulk"].min()
-    seconds = {
-        name: float(np.median([run["seconds"] for run in found])) for name, found in runs.items()
-    }
-    return {
-        "seconds": seconds,
-        "ess": {"peer": float(runs["peer"][0]["output"]), "cold": float(ess)},
-    }
+    """Against the first release, which is taken from git, and against a plain script."""
+    seconds: dict[str, list[float]] = {"peer": [], "release": [], "cold": [], "changed": []}
+    ess = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, old = Path(scratch), Path(scratch) / "release"
+        subprocess.run(["git", "archive", "-o", folder / "old.zip", RELEASE], cwd=ROOT, check=True)
+        shutil.unpack_archive(folder / "old.zip", old)
+        compileall.compile_dir(old, quiet=2)
+        runs = {
+            "release": (old, old / DEMO.relative_to(ROOT)),
+            "cold": (ROOT, DEMO),
+            "changed": (ROOT, _changed_study(folder)),
+        }
+        for repeat in range(repeats):
+            peer = process("benchmarks/plain_numpyro.py")
+            seconds["peer"].append(peer["seconds"])
+            ess["peer"] = float(peer["output"].split()[-1])
+            for name, (source, study) in runs.items():
+                out = folder / f"{name}-{repeat}"
+                variables = {
+                    "FODE_CACHE_DIR": str(folder / f"cache-{source.name}-{repeat}"),
+                    "PYTHONPATH": os.pathsep.join([str(source), str(source / "inference")]),
+                }
+                run = process("-m", "fode_cli", "fit", study, "--out", out, cwd=source, **variables)
+                seconds[name].append(run["seconds"])
+                ess[name] = float(pd.read_csv(out / "summary.csv")["ess_bulk"].min())
+    return {"seconds": {name: float(np.median(x)) for name, x in seconds.items()}, "ess": ess}
 
 
 def sweep() -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ import fode_jax as fj
 jax.config.update("jax_enable_x64", True)
 
 ROOT = Path(__file__).parent.parent
+DEMO = ROOT / "inference" / "studies" / "lynx_hare.toml"
 TARGET_ERROR = 1e-6
 YEARS = np.arange(21.0)
 # q, alpha, beta, gamma, delta, and the two starts.
@@ -64,18 +66,32 @@ def race(calls: Mapping[str, Callable[[], Any]], seconds: float = 3.0) -> dict[s
     return {name: float(np.median(found)) for name, found in times.items()}
 
 
-def process(*arguments: Any, **environment: str) -> dict[str, Any]:
+def process(*arguments: Any, cwd: Path = ROOT, **environment: str) -> dict[str, Any]:
     """Wall seconds, peak megabytes and output of a fresh Python process."""
     start = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=os.environ | environment
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        cwd=cwd,
+        env=os.environ | environment,
     ) as child:
         output = child.stdout.read()
         peak = _peak_megabytes(output)
-    if child.returncode:
+    # A fit that says it has not converged is an outcome to report.
+    if child.returncode not in (0, 3):
         raise RuntimeError(f"{command} failed:\n{output}")
     return {"seconds": time.perf_counter() - start, "megabytes": peak, "output": output}
+
+
+def cold_fit(study: Path, out: Path) -> dict[str, Any]:
+    """`fode fit` with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        return process(
+            "-m", "fode_cli", "fit", study, "--out", out, "--force", FODE_CACHE_DIR=cache
+        )
 
 
 def _peak_megabytes(output: str) -> float | None:

@@ -65,65 +65,85 @@ def _growth(found: dict, larger: str, smaller: str) -> tuple[float, str]:
     return _ratio({key: entry["seconds"] for key, entry in found.items()}, larger, smaller)
 
 
-# Work, section, how to read it, and the target: at most this if positive, at least if negative.
-_TARGETS: list[tuple[str, str, Callable[[dict], tuple[float, str]], float]] = [
+# The work, its section, and how to read the figures.
+_ROWS: list[tuple[str, str, Callable[[dict], tuple[float, str]]]] = [
     (
-        "Value and gradient on a frozen mesh, in a compiled loop as in a sampler: time "
-        "over the faster ordinary solver's",
+        "Value and gradient on a frozen mesh, in a compiled loop as in a sampler: "
+        "time over the faster ordinary solver's",
         "gradient",
         lambda x: _against_ordinary(x["looped"]),
-        1.5,
     ),
-    (
-        "The same, one call from Python at a time",
-        "gradient",
-        _against_ordinary,
-        1.5,
-    ),
-    ("The same: speed-up over FDEint", "fdeint", _speed_up, -2000),
-    (
-        "One solve with step control: speed-up over pycaputo's fastest method",
-        "pycaputo",
-        _speed_up,
-        -20_000,
-    ),
+    ("The same, one call from Python at a time", "gradient", _against_ordinary),
+    ("The same: speed-up over FDEint", "fdeint", _speed_up),
+    ("One solve with step control: speed-up over pycaputo's fastest method", "pycaputo", _speed_up),
     (
         "16,384 runs, q from 0.6 to 1: time over the faster ordinary solver's under `vmap`",
         "batch",
         _against_ordinary,
-        0.5,
     ),
-    ("Ten times the horizon: time", "horizon", lambda x: _growth(x, "2000", "200"), 13),
+    ("Ten times the horizon: time", "horizon", lambda x: _growth(x, "2000", "200")),
     (
-        "`fode fit`, cold: time over `benchmarks/plain_numpyro.py`",
+        "The demo's `fode fit`, cold: time over `benchmarks/plain_numpyro.py`",
         "fit",
         lambda x: _ratio(x["seconds"], "cold", "peer"),
-        1.5,
     ),
-    ("The same: smallest ESS a second, over the script's", "fit", _draws_a_second, -1),
+    ("The same: smallest ESS a second, over the script's", "fit", _draws_a_second),
     (
-        "`fode fit` again, cached: time over the cold run's",
+        "The same: time over the first release's",
         "fit",
-        lambda x: _ratio(x["seconds"], "cached", "cold"),
-        0.6,
+        lambda x: _ratio(x["seconds"], "cold", "release"),
+    ),
+    (
+        "Again, with a datum and a prior changed: time over the first release's cold run",
+        "fit",
+        lambda x: _ratio(x["seconds"], "changed", "release"),
     ),
     (
         "`fode sweep` of 1,000,000 members: time over that of 100,000",
         "sweep",
         lambda x: _growth(x, "1000000", "100000"),
-        11,
     ),
-    ("The same: peak memory in GB", "sweep", lambda x: (x["1000000"]["megabytes"] / 1024, ""), 2),
+    ("The same: peak memory in GB", "sweep", lambda x: (x["1000000"]["megabytes"] / 1024, "")),
 ]
 
+_ON_THE_FIT = """The script fits only the ordinary model, is told where the mode is, and writes nothing. `fode fit`
+also searches for the modes, checks the solver and draws the report. Whole commands are the mean
+of two runs, taken in turns; the first release is commit bfe6dea. JAX 0.12 compiles the ordinary
+peers' small loops whole, as fode-jax does its own on both stacks, so those peers are much faster there.
+"""
 
-def _cell(found: dict | None, read: Callable[[dict], tuple[float, str]], target: float) -> str:
+_ON_DEFAULT_FITS = """## Default fits
+
+`make bench ARGS=default_fits`, on {stack}, runs a cold `fode fit` with no priors and no settings on
+five seeds of each kind in `benchmarks/simulated.py`, and on the bundled data. The best known mode is
+the higher of a descent from the true values and a search with twice the starts and another seed. A fit
+has reached it if a descent from its draws ends within 0.5 in log density. Times are over the demo's,
+which took {demo}.
+"""
+
+
+def _cell(found: dict | None, read: Callable[[dict], tuple[float, str]]) -> str:
     if not found:
         return "not run"
     value, detail = read(found)
-    met = value <= target if target > 0 else value >= -target
     text = f"{float(f'{value:.3g}'):,.0f}" if value > 100 else f"{value:.2f}"
-    return f"**{text}**{'' if met else ', missed'}" + (f" ({detail})" if detail else "")
+    return f"**{text}**" + (f" ({detail})" if detail else "")
+
+
+def _default_fits(stack: str, found: dict) -> str:
+    def row(label: str, runs: list[dict]) -> list[Any]:
+        times = np.array([run["seconds"] for run in runs]) / found["demo"]
+        sound = sum(run["converged"] and run["best"] for run in runs)
+        flagged = sum(not run["converged"] for run in runs)
+        counts = len(runs), sound, flagged, len(runs) - sound - flagged
+        return [label, *counts, f"{np.median(times):.1f}", f"{times.max():.1f}"]
+
+    kinds = dict.fromkeys(run["kind"] for run in found["runs"])
+    rows = [row(kind, [run for run in found["runs"] if run["kind"] == kind]) for kind in kinds]
+    outcomes = "Converged at the best mode", "Said that it failed", "Lower mode, unsaid"
+    header = ["Kind", "Fits", *outcomes, "Median time", "Longest"]
+    table = _table(header, [*rows, row("**all**", found["runs"])])
+    return f"{_ON_DEFAULT_FITS.format(stack=stack, demo=_time(found['demo']))}\n{table}"
 
 
 def _draw_work_precision(curves: dict) -> None:
@@ -143,28 +163,21 @@ def write() -> None:
     parts = [
         _METHOD,
         "".join(f"- {s['stack']}: {s['machine']}\n" for s in stacks),
-        "## Against the targets\n",
+        "## Against peers\n",
     ]
     rows = [
-        [
-            work,
-            f"≤ {target}" if target > 0 else f"≥ {-target:,}",
-            *(_cell(s.get(key), read, target) for s in stacks),
-        ]
-        for work, key, read, target in _TARGETS
+        [work, *(_cell(s.get(key), read) for s in stacks)]
+        for work, key, read in _ROWS
+        if any(s.get(key) for s in stacks)
     ]
-    parts.append(_table(["Work", "Target", *(s["stack"] for s in stacks)], rows))
-    parts.append(
-        "The script fits only the ordinary model, is told where the mode is, and writes nothing.\n"
-        "`fode fit` also searches for the mode, checks the solver and draws the report, "
-        "and most of\n"
-        "a cold run is compilation. JAX 0.12 compiles the ordinary peers' small loops whole, as\n"
-        "fode-jax does its own on both stacks, so those peers are much faster there.\n"
-    )
+    parts += [_table(["Work", *(s["stack"] for s in stacks)], rows), _ON_THE_FIT]
 
     def first(section: str) -> tuple[str, Any]:
         return next(((s["stack"], s[section]) for s in stacks if s.get(section)), ("", None))
 
+    stack, found = first("default_fits")
+    if found:
+        parts.append(_default_fits(stack, found))
     stack, curves = first("work_precision")
     if curves:
         _draw_work_precision(curves)
