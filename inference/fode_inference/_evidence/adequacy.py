@@ -18,6 +18,7 @@ _MOST_VALUES = 2_000_000
 _LEVEL = 0.002
 # A curve that explains less than this, and fails a check, has missed the main pattern.
 _LITTLE = 0.3
+_NOTHING, _FAR_WORSE = 0.05, -1.0
 # The second half of a series is judged alone if it has this share of the whole's variance.
 _LIVELY = 0.25
 # Periods that are tried, as so many for each row, and the most in all.
@@ -51,13 +52,17 @@ _RUNS, _CYCLE, _EXTREME = _OF_RESIDUALS
 
 
 @np.errstate(all="ignore")
-def _failed_checks(o: Observation, own: np.ndarray, fitted: Rows, replicated: Rows) -> list[str]:
+def _failed_checks(
+    o: Observation, own: np.ndarray, fitted: Rows, replicated: Rows, shuffled: bool = False
+) -> list[str]:
     """What is wrong with these rows, which are one series."""
     stride = -(-len(fitted) // max(min(_MOST_DRAWS, _MOST_VALUES // len(own)), 1))
     data, times = o.evened(o.values[own]), o.times[own]
     curves, new = (o.evened(x[::stride, own]) for x in (fitted, replicated))
     usable = np.isfinite(new - curves).all(axis=1)
     curves, new = curves[usable], new[usable]
+    if shuffled:
+        new = curves + np.random.default_rng(0).permuted(new - curves, axis=1)
     matched = {
         "vary more than the model allows": new.std(axis=1) >= data.std(),
         "vary less than the model expects": new.std(axis=1) <= data.std(),
@@ -71,17 +76,23 @@ def _judge(
     o: Observation, rows: np.ndarray, median: np.ndarray, fitted: Rows, replicated: Rows
 ) -> tuple[str, str]:
     """How a series' main pattern is missed, and what else is wrong; either may be empty."""
-    failed = _failed_checks(o, rows, fitted, replicated)
-    patterns = [text for text in failed if text != _EXTREME]
-    if patterns and (explained := o.explained(median, rows)) < _LITTLE:
-        return f"{_against_a_constant(explained)}, and the data {patterns[0]}", ""
-    # A curve can explain much by following a first rise, and then go flat.
     later, data = rows[len(rows) // 2 :], o.evened(o.values)
     is_lively = len(later) >= _FEWEST_ROWS and data[later].var() > _LIVELY * data[rows].var()
-    if is_lively and (explained := o.explained(median, later)) < _LITTLE / 2:
+    explained, late = o.explained(median, rows), o.explained(median, later)
+    if explained < _FAR_WORSE and o.ar1:
+        return "the curve does far worse than a constant, and the correlation hides that", ""
+    # Correlated noise can pass for any pattern, so it is no excuse for a flat curve.
+    shuffled = o.ar1 and explained < _NOTHING
+    failed = _failed_checks(o, rows, fitted, replicated, shuffled)
+    patterns = [text for text in failed if text != _EXTREME]
+    # First rows that stray can hide that the curve follows all the rest,
+    if patterns and explained < _LITTLE and not (is_lively and late > _LITTLE):
+        return f"{_against_a_constant(explained)}, and the data {patterns[0]}", ""
+    # and a curve can explain much by following a first rise, and then go flat.
+    if is_lively and late < _LITTLE / 2:
         patterns = [x for x in _failed_checks(o, later, fitted, replicated) if x in (_RUNS, _CYCLE)]
         if patterns:
-            how = f"{_against_a_constant(explained)} in the second half"
+            how = f"{_against_a_constant(late)} in the second half"
             return f"{how}, where the data {patterns[0]}", ""
     # Runs and cycles around a curve that mostly fits are for the check of correlation.
     return "", next((text for text in failed if text not in (_RUNS, _CYCLE)), "")
@@ -127,7 +138,7 @@ def adequacy(
 
 
 def _against_a_constant(explained: float) -> str:
-    if explained < 0.05:
+    if explained < _NOTHING:
         return "the curve does no better than a constant"
     return f"the curve explains only {explained:.0%} of the variation"
 

@@ -114,7 +114,7 @@ def order(marginals: Sequence[Marginal], kind: str) -> Figure:
 
 def _short(name: str) -> str:
     """Both ends of a long name, which has its group at the end."""
-    return as_label(name if len(name) <= 15 else f"{name[:8]}…{name[-6:]}")
+    return as_label(name if len(name) <= 17 else f"{name[:9]}…{name[-7:]}")
 
 
 def _to_unit(values: np.ndarray) -> np.ndarray:
