@@ -29,7 +29,7 @@ test-long: $(VENV)/.dev
 	$(PYTEST) --dist load -m long $(ARGS)
 
 test-core: $(VENV)/.dev
-	$(PYTEST) --dist load -m "not slow" tests/inference/test_lynx_hare.py \
+	$(PYTEST) --dist load -m "not slow and not long" tests/inference/test_lynx_hare.py \
 		tests/inference/test_storage.py tests/solver/test_transformations.py \
 		-k "references or hessian or constant or caputo_posterior or format_version"
 

@@ -5,7 +5,7 @@ import matplotlib.figure
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, SAVED_FIT, exact_ml, python
+from support import ROOT, SAVED_FIT, STUDIES, exact_ml, python
 
 import fode_jax as fj
 
@@ -153,7 +153,7 @@ def test_the_sensitivity_of_equilibria(fode, tmp_path):
 def test_compare_a_study(fode, tmp_path):
     code, out, err = fode(
         "compare",
-        SAVED_FIT / "study.toml",
+        STUDIES / "yeast.toml",
         "-d",
         "ordinary",
         "-d",
@@ -163,7 +163,7 @@ def test_compare_a_study(fode, tmp_path):
         "--out",
         tmp_path,
     )
-    assert code in (0, 3), err
+    assert code == 0, err
     assert "by bridge" in out
     assert "by savage_dickey" in out
     again = fode("compare", tmp_path / "ordinary", tmp_path / "caputo", "--holdout", 0)[1]

@@ -77,7 +77,7 @@ def test_a_what_if_forecast_keeps_the_memory(result):
 def test_a_short_calibration_writes_its_page(tmp_path):
     found = fi.calibrate(STUDY, replications=10, warmup=60, draws=60, out=tmp_path)
     assert list(found.ranks) == ["q", "k", "log_likelihood"] and len(found.ranks) == 10
-    assert found.verdicts[0] in (tmp_path / "calibration.html").read_text()
+    assert "in 10 replications" in (tmp_path / "calibration.html").read_text()
 
 
 def test_different_data_are_refused(result):

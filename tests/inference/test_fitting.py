@@ -28,7 +28,7 @@ def assert_covers(result, truth):
         ), name
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_mode_of_a_series_of_many_cycles():
     ts = np.arange(200.0)
     ys = fj.models.get("lotka_volterra").simulate(fj.Caputo(0.995), ts, RATES, START).ys
@@ -236,10 +236,10 @@ def test_solve_inside_a_users_own_numpyro_model():
 @pytest.mark.parametrize(
     "name",
     [
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("yeast", "eyam", "salton_sea")),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("yeast", "eyam")),
         *(
             pytest.param(name, marks=pytest.mark.long)
-            for name in ("influenza", "indomethacin", "salton_sea_partial")
+            for name in ("influenza", "indomethacin", "salton_sea", "salton_sea_partial")
         ),
     ],
 )

@@ -47,7 +47,7 @@ def test_loo_agrees_with_arviz(caputo):
     np.testing.assert_allclose(caputo.loo().pointwise[:21], theirs, atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_other_two_posteriors_and_the_comparison(caputo, tmp_path):
     others = [
         fi.fit(STUDY.updated(model={"derivative": name})) for name in ("ordinary", "conformable")

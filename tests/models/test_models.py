@@ -98,7 +98,8 @@ def test_a_covariate_is_interpolated_and_never_extrapolated():
 @pytest.mark.parametrize("name", sorted(set(fj.models.names()) - {"infected_prey_holling"}))
 def test_the_rates_are_inferred_and_scale_the_right_hand_side(name):
     model = fj.models.get(name)
-    assert powered_names(set(fj.Model.from_equations(model.equations), "rates")) == set(model.rates)
+    inferred = powered_names(fj.Model.from_equations(model.equations), "rates")
+    assert set(inferred) == set(model.rates)
     scenario = next(iter(model.scenarios.values()))
     faster = {k: v * (3 if k in model.rates else 1) for k, v in scenario.params.items()}
     y = jnp.array(scenario.y0, float)
