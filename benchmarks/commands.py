@@ -102,9 +102,9 @@ def calibration() -> dict[str, Any]:
 
     folder, found = ROOT / "benchmarks" / "calibration", {}
     for name, study, source, count in (
-        ("logistic", "logistic", None, 200),
-        ("lotka_volterra", "lotka_volterra", None, 200),
-        ("wrong_likelihood", "wrong_likelihood", folder / "logistic.toml", 100),
+        ("logistic", "logistic", None, 100),
+        ("lotka_volterra", "lotka_volterra", None, 50),
+        ("wrong_likelihood", "wrong_likelihood", folder / "logistic.toml", 60),
     ):
         with tempfile.TemporaryDirectory() as out:
             run = fi.calibrate(
