@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from fode_jax._support.names import plain_name
+
 from . import _options as opt
 from ._console import UNTRUSTWORTHY, repeat_doubts, reserve, save, say, show
 
@@ -121,6 +123,6 @@ def calibrate(
         scheduler=scheduler, out=out, force=force,
     )  # fmt: skip
     say(*found.verdicts, "")
-    show(found.table)
+    show(found.table.rename(index=lambda name: plain_name(name, found.states)))
     if not found.passed:
         raise Exit(UNTRUSTWORTHY)

@@ -1,6 +1,5 @@
 """`fode sensitivity`."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -77,7 +76,7 @@ def sensitivity(
     elif method == "identifiability":
         sds = opt.numbers("--observe", observe) or dict.fromkeys(run.model.states, 0.1)
         tables, figures = _design(
-            fj.identifiability(run.model, operator, ts, sds, noise=noise, **local), run.model.states
+            fj.identifiability(run.model, operator, ts, sds, noise=noise, **local)
         )
     else:
         over = run.draws or opt.ranges(vary)
@@ -157,18 +156,17 @@ def _of_equilibria(run: Run, derivative: Any) -> Output:
     return {"sensitivity": pd.concat(tables, names=["number", "equilibrium"])}, {}
 
 
-def _design(found: Any, states: Sequence[str]) -> Output:
+def _design(found: Any) -> Output:
     from fode_jax import plots
     from fode_jax._support.style import grid
 
     say(*found.weak_directions, "", "Relative standard errors:")
-    show(_plainly(found.standard_errors.to_frame(), states))
+    show(_plainly(found.standard_errors.to_frame(), found.states))
     if len(found.next_times):
         say("", "The further observations that would narrow q most:")
         show(found.next_times)
     figure, ((ax,),) = grid(1, height=5.2)
-    labelled = _plainly(_plainly(found.correlations, states).T, states)
-    plots.correlations(dataclasses.replace(found, correlations=labelled), ax=ax)
+    plots.correlations(found, ax=ax)
     tables = {"sensitivity": found.standard_errors.to_frame(), "next_times": found.next_times}
     return tables | {"information": found.information.rename_axis("input")}, {
         "correlations": figure

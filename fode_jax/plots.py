@@ -293,7 +293,7 @@ def indices(
 
 def correlations(found: "Identifiability", *, ax: Axes | None = None) -> Axes:
     """How the estimates of the inputs would trade off against each other."""
-    ax, names = _axes(ax), [_label(name) for name in found.correlations]
+    ax, names = _axes(ax), [_label(_plain_name(name, found.states)) for name in found.correlations]
     image = ax.imshow(found.correlations, cmap="RdBu_r", vmin=-1, vmax=1)
     ax.set_xticks(range(len(names)), names, rotation=45, ha="right")
     ax.set_yticks(range(len(names)), names)

@@ -31,6 +31,7 @@ class Identifiability:
     correlations: pd.DataFrame
     weak_directions: list[str]
     next_times: pd.DataFrame
+    states: tuple[str, ...] = ()
 
 
 def _covariance(rows: np.ndarray) -> np.ndarray:
@@ -165,4 +166,5 @@ def identifiability(
         correlations,
         sentences,
         pd.DataFrame(extra, columns=["time", "q_standard_error"]),
+        tuple(model.states),
     )

@@ -32,6 +32,7 @@ class Calibration:
     table: pd.DataFrame
     passed: bool
     verdicts: list[str]
+    states: tuple[str, ...] = ()
 
     def save(self, folder: str | os.PathLike, *, force: bool = False) -> None:
         """Write the ranks, the tests, the rank plots and a page that shows them."""
@@ -39,7 +40,7 @@ class Calibration:
         with staged(Path(folder), CONTENTS, force) as stage:
             write_frame(stage / "ranks.csv", self.ranks)
             write_frame(stage / "calibration.csv", self.table)
-            write_calibration(stage, Judgement(self.ranks, self.table, self.passed, self.verdicts))
+            write_calibration(stage, Judgement(**vars(self)))
 
 
 def calibrate(

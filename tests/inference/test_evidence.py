@@ -119,3 +119,11 @@ def test_a_calibration_that_lost_many_replications_has_not_passed(lost, passed):
 def test_rough_odds_are_not_given():
     factor = fi.BayesFactor(-20.0, 0.9, "savage_dickey", "caputo", rough=True)
     assert factor.verdict.startswith("No odds are given")
+
+
+def test_a_calibration_labels_a_start_plainly_and_keeps_its_key(tmp_path):
+    fitted = [Replication(1.0, {"y_0": Recovery(0, 1, 2, 1)})] * 20
+    fi.Calibration(*judge(prepare(STUDY), fitted)).save(tmp_path)
+    page = (tmp_path / "calibration.html").read_text()
+    assert "ranks of start of y" in page and "<td>start of y</td>" in page
+    assert "y_0" in (tmp_path / "calibration.csv").read_text()

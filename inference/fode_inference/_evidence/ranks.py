@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from fode_jax import SolveError
+from fode_jax._support.names import plain_name
 
 from .._study.setup import Setup
 from .replication import RANKED_DRAWS, Replication
@@ -25,6 +26,10 @@ class Judgement(NamedTuple):
     table: pd.DataFrame
     passed: bool
     verdicts: list[str]
+    states: tuple[str, ...]
+
+    def label(self, name: str) -> str:
+        return plain_name(name, self.states)
 
 
 def uniformity(ranks: np.ndarray) -> float:
@@ -93,7 +98,9 @@ def judge(setup: Setup, outcomes: Sequence[Replication | None]) -> Judgement:
         for name in fitted[0].recoveries
     }
     scores = {name: _scores(recoveries) for name, recoveries in by_name.items()}
-    failing = [name for name in scores if scores[name]["p_value"] < _LEVEL / len(scores)]
+    failing = [
+        setup.label(name) for name in scores if scores[name]["p_value"] < _LEVEL / len(scores)
+    ]
     is_incomplete = len(fitted) < (1 - _TOLERATED_LOSS) * len(outcomes)
     verdicts = [_verdict(len(fitted), failing, is_incomplete)]
     for name in [name for name in setup.free_orders if name in scores]:
@@ -108,5 +115,9 @@ def judge(setup: Setup, outcomes: Sequence[Replication | None]) -> Judgement:
     table = pd.DataFrame.from_dict(scores, orient="index")
     passed = not failing and not is_incomplete
     return Judgement(
-        ranks.rename_axis("replication"), table.rename_axis("quantity"), passed, verdicts
+        ranks.rename_axis("replication"),
+        table.rename_axis("quantity"),
+        passed,
+        verdicts,
+        tuple(setup.model.states),
     )

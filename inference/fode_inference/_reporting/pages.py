@@ -102,5 +102,9 @@ def write_comparison(path: Path, ranking: Ranking) -> None:
 
 
 def write_calibration(folder: Path, judgement: Judgement) -> None:
+    judgement = judgement._replace(
+        ranks=judgement.ranks.rename(columns=judgement.label),
+        table=judgement.table.rename(index=judgement.label),
+    )
     figure = _embed(*paint(charts.ranks(judgement.ranks)), folder / "ranks")
     _render("calibration.html", folder / "calibration.html", calibration=judgement, figure=figure)
