@@ -90,21 +90,25 @@ class Modes:
 
     def tables(self, stages: int, h: Any, xp: Any = jnp) -> Tables:
         """Tables for steps of length `h`, computed with NumPy or JAX as `xp` says."""
-        lead = (1,) * h.ndim
-        h = h[..., None, None]
-        x = h * xp.asarray(self.rates, h.dtype).reshape(*lead, 1, -1)
-        decay = xp.exp(-x * xp.asarray(radau(stages).nodes, h.dtype).reshape(*lead, -1, 1))
+        return step_tables(self.rates, self.tolerance, stages, h, xp)
 
-        def horner(coefficients: np.ndarray, at: Any) -> Any:
-            rows = [xp.asarray(row, h.dtype).reshape(*lead, -1, 1) for row in coefficients[::-1]]
-            return functools.reduce(lambda total, row: total * at + row, rows)
 
-        fitted = _gain_polynomial(stages, self.tolerance / 100)
-        slow = horner(fitted, xp.minimum(x * (2 / _FITTED_BELOW) - 1, 1))
-        inverse = 1 / xp.maximum(x, _FITTED_BELOW)
-        at_end, at_start = (horner(terms, inverse) for terms in _gain_by_parts(stages))
-        fast = inverse * (at_end - decay[..., -1:, :] * at_start)
-        return Tables(decay, h * xp.where(x < _FITTED_BELOW, slow, fast))
+def step_tables(rates: np.ndarray, tolerance: float, stages: int, h: Any, xp: Any) -> Tables:
+    lead = (1,) * h.ndim
+    h = h[..., None, None]
+    x = h * xp.asarray(rates, h.dtype).reshape(*lead, 1, -1)
+    decay = xp.exp(-x * xp.asarray(radau(stages).nodes, h.dtype).reshape(*lead, -1, 1))
+
+    def horner(coefficients: np.ndarray, at: Any) -> Any:
+        rows = [xp.asarray(row, h.dtype).reshape(*lead, -1, 1) for row in coefficients[::-1]]
+        return functools.reduce(lambda total, row: total * at + row, rows)
+
+    fitted = _gain_polynomial(stages, tolerance / 100)
+    slow = horner(fitted, xp.minimum(x * (2 / _FITTED_BELOW) - 1, 1))
+    inverse = 1 / xp.maximum(x, _FITTED_BELOW)
+    at_end, at_start = (horner(terms, inverse) for terms in _gain_by_parts(stages))
+    fast = inverse * (at_end - decay[..., -1:, :] * at_start)
+    return Tables(decay, h * xp.where(x < _FITTED_BELOW, slow, fast))
 
 
 @functools.cache

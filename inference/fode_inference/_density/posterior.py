@@ -18,8 +18,9 @@ from .density import Density
 from .likelihood import Column
 from .padding import padded_size
 from .parameters import Parameters
-from .simulation import Changes, Simulator
+from .simulation import Simulator
 from .sites import Sites
+from .system import Changes
 from .window import Window
 
 STAGES = 6

@@ -1,8 +1,6 @@
 """Solve a study's model and evaluate what its columns measure."""
 
-import dataclasses
-import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,22 +11,16 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 import fode_jax as fj
-from fode_jax.models._binding import break_times, powered_names, raised_to_order
-from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME, Expression
 
-from .._study.fluxes import order_of_flux
 from .._study.setup import Setup
 from .._study.system import Operator
 from .outputs import Outputs, plan_outputs
 from .parameters import Values
+from .system import Changes, Measure, Rates, breaks_of, measures_of
 
-# From a time on, these parameters take these values, written in terms of the fitted ones.
-Changes = Sequence[tuple[float, Mapping[str, Expression]]]
 # Keywords of `fj.solve`.
 Options = Mapping[str, Any]
-# The parameters before the first change, and after each.
-Regimes = list[dict[str, Array]]
 
 
 class Chosen(NamedTuple):
@@ -47,68 +39,13 @@ class Simulated(NamedTuple):
     chosen: Chosen | None  # with step control
 
 
-class _Measure(NamedTuple):
-    column: str
-    expression: Expression
-    is_incidence: bool
-    order: str | None  # whose power of time a flux has in its unit
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class _PythonFunction:
-    """A user's function, known by what it computes now: it may read a global that has changed."""
-
-    function: Callable[..., Any]
-    fingerprint: str
-
-    @classmethod
-    def of(cls, model: fj.Model) -> "_PythonFunction":
-        params = dict.fromkeys([*model.parameters, *model.covariates], np.float64(1))
-        # A new function each time, or JAX would remember the last trace.
-        traced = jax.make_jaxpr(lambda *x: model.function(*x))(
-            np.float64(1), np.ones(len(model.states)), params
-        )
-        digest = hashlib.sha256(str(traced).encode())
-        for constant in traced.consts:
-            digest.update(np.asarray(constant).tobytes())
-        return cls(model.function, digest.hexdigest())
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
-
-    def __repr__(self) -> str:
-        return f"PythonFunction({id(self.function)}, {self.fingerprint})"
-
-
-class _Rates(eqx.Module):
-    """The right-hand side, with its covariates and the changes to its parameters."""
-
-    function: Callable[..., Any] = eqx.field(static=True)
-    changes: tuple[tuple[tuple[str, Expression], ...], ...] = eqx.field(static=True)
-    change_times: list[Float[np.ndarray, ""]]
-    covariates: dict[str, tuple[np.ndarray, np.ndarray]]
-
-    def in_force(self, t: Array, regimes: Regimes) -> dict[str, Array]:
-        params = dict(regimes[0])
-        for time, change, regime in zip(self.change_times, self.changes, regimes[1:], strict=True):
-            params |= {name: jnp.where(t > time, regime[name], params[name]) for name, _ in change}
-        return params | {name: jnp.interp(t, *series) for name, series in self.covariates.items()}
-
-    def __call__(
-        self, t: Array, y: Float[Array, " state"], regimes: Regimes
-    ) -> Float[Array, " state"]:
-        return jnp.asarray(self.function(t, y, self.in_force(t, regimes)))
-
-
 class Simulator(eqx.Module):
     """States and means at the table's times, then at `extra_times`, then at padding."""
 
     states: tuple[str, ...] = eqx.field(static=True)
-    parameters: tuple[str, ...] = eqx.field(static=True)
-    powered: tuple[str, ...] = eqx.field(static=True)
     operator: Operator = eqx.field(static=True)
-    measures: tuple[_Measure, ...] = eqx.field(static=True)
-    rates: _Rates
+    measures: tuple[Measure, ...] = eqx.field(static=True)
+    rates: Rates
     origin: float
     time_scale: float  # of an incidence
     breaks: Float[np.ndarray, " break"]
@@ -117,24 +54,9 @@ class Simulator(eqx.Module):
     def __init__(
         self, setup: Setup, extra_times: np.ndarray, changes: Changes, fineness: int
     ) -> None:
-        model, changes = setup.model, sorted(changes, key=lambda change: change[0])
-        self.states, self.parameters = tuple(model.states), tuple(setup.parameters)
-        self.powered, self.operator = tuple(powered_names(model, setup.scaling)), setup.operator
-        self.measures = tuple(
-            _Measure(o.name, o.expression, o.is_incidence, order_of_flux(setup, o))
-            for o in setup.observations
-        )
-        self.rates = _Rates(
-            model.function if expressions(model) else _PythonFunction.of(model),
-            tuple(tuple(change.items()) for _, change in changes),
-            [np.asarray(time) for time, _ in changes],
-            dict(model.covariates),
-        )
-        switches = [
-            time(setup.fixed) for o in setup.observations for time in o.expression.switch_times
-        ]
-        others = [*switches, *(time for time, _ in changes)]
-        self.origin, self.breaks = setup.origin, np.unique(break_times(model, setup.fixed, others))
+        self.states, self.operator = tuple(setup.model.states), setup.operator
+        self.measures, self.rates = measures_of(setup), Rates(setup, changes)
+        self.origin, self.breaks = setup.origin, breaks_of(setup, changes)
         self.time_scale = setup.spacing if setup.scales_incidence else 1.0
         self.outputs = plan_outputs(setup, extra_times, self.breaks, fineness)
 
@@ -143,16 +65,9 @@ class Simulator(eqx.Module):
         ts = np.clip(self.outputs.ts, since, until)
         return eqx.tree_at(lambda s: (s.origin, s.outputs.ts), self, (float(since), ts))
 
-    def _regimes(self, values: Mapping[str, Array], q: Array) -> Regimes:
-        fitted = {name: values[name] for name in self.parameters}
-        regimes = [fitted]
-        for change in self.rates.changes:
-            regimes.append(regimes[-1] | {name: new(fitted) for name, new in change})
-        return [raised_to_order(regime, self.powered, q) for regime in regimes]
-
     def _one_group(self, values: Mapping[str, Array], options: Options) -> Simulated:
         (ts, wanted, quadrature), derivative = self.outputs, self.operator(values)
-        regimes = self._regimes(values, derivative.q)
+        regimes = self.rates.regimes(values, derivative.q)
         y0 = [values[f"{state}_0"] for state in self.states]
         fixed: Options = {"t0": self.origin, "breaks": self.breaks, "throw": False}
         sol = fj.solve(self.rates, derivative, y0, ts, regimes, **fixed, **options)

@@ -18,7 +18,7 @@ from .density import Density, Terms
 from .padding import padded_size
 from .posterior import STAGES, Evaluations, Posterior
 from .programs import Argument, Program
-from .simulation import Changes
+from .system import Changes
 from .threads import in_chunks
 from .window import Window
 

@@ -15,8 +15,8 @@ from fode_jax.models._definition import switch_parameters
 from fode_jax.models._expression import Expression
 
 from .._density.posterior import Posterior
-from .._density.simulation import Changes
 from .._density.solver import Solver
+from .._density.system import Changes
 from .._study.observations import Observation
 from .._study.setup import Setup
 from .record import Record

@@ -1,0 +1,111 @@
+"""A study's equations and what its columns measure, with any changes to the parameters."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+import fode_jax as fj
+from fode_jax.models._binding import break_times, powered_names, raised_to_order
+from fode_jax.models._definition import expressions
+from fode_jax.models._expression import Expression
+
+from .._study.fluxes import order_of_flux
+from .._study.setup import Setup
+
+# From a time on, these parameters take these values, written in terms of the fitted ones.
+Changes = Sequence[tuple[float, Mapping[str, Expression]]]
+# The parameters before the first change, and after each.
+Regimes = list[dict[str, Array]]
+
+
+class Measure(NamedTuple):
+    column: str
+    expression: Expression
+    is_incidence: bool
+    order: str | None  # whose power of time a flux has in its unit
+
+
+def measures_of(setup: Setup) -> tuple[Measure, ...]:
+    return tuple(
+        Measure(o.name, o.expression, o.is_incidence, order_of_flux(setup, o))
+        for o in setup.observations
+    )
+
+
+def breaks_of(setup: Setup, changes: Changes) -> Float[np.ndarray, " break"]:
+    """The times at which an equation or a measure may jump."""
+    switches = [time(setup.fixed) for o in setup.observations for time in o.expression.switch_times]
+    others = [*switches, *(time for time, _ in changes)]
+    return np.unique(break_times(setup.model, setup.fixed, others))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _PythonFunction:
+    """A user's function, known by what it computes now: it may read a global that has changed."""
+
+    function: Callable[..., Any]
+    fingerprint: str
+
+    @classmethod
+    def of(cls, model: fj.Model) -> "_PythonFunction":
+        params = dict.fromkeys([*model.parameters, *model.covariates], np.float64(1))
+        # A new function each time, or JAX would remember the last trace.
+        traced = jax.make_jaxpr(lambda *x: model.function(*x))(
+            np.float64(1), np.ones(len(model.states)), params
+        )
+        digest = hashlib.sha256(str(traced).encode())
+        for constant in traced.consts:
+            digest.update(np.asarray(constant).tobytes())
+        return cls(model.function, digest.hexdigest())
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __repr__(self) -> str:
+        return f"PythonFunction({id(self.function)}, {self.fingerprint})"
+
+
+class Rates(eqx.Module):
+    """The right-hand side, with its covariates and the changes to its parameters."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    parameters: tuple[str, ...] = eqx.field(static=True)
+    powered: tuple[str, ...] = eqx.field(static=True)
+    changes: tuple[tuple[tuple[str, Expression], ...], ...] = eqx.field(static=True)
+    change_times: list[Float[np.ndarray, ""]]
+    covariates: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    def __init__(self, setup: Setup, changes: Changes) -> None:
+        model, changes = setup.model, sorted(changes, key=lambda change: change[0])
+        self.function = model.function if expressions(model) else _PythonFunction.of(model)
+        self.parameters = tuple(setup.parameters)
+        self.powered = tuple(powered_names(model, setup.scaling))
+        self.changes = tuple(tuple(change.items()) for _, change in changes)
+        self.change_times = [np.asarray(time) for time, _ in changes]
+        self.covariates = dict(model.covariates)
+
+    def regimes(self, values: Mapping[str, Array], q: Array) -> Regimes:
+        fitted = {name: values[name] for name in self.parameters}
+        regimes = [fitted]
+        for change in self.changes:
+            regimes.append(regimes[-1] | {name: new(fitted) for name, new in change})
+        return [raised_to_order(regime, self.powered, q) for regime in regimes]
+
+    def in_force(self, t: Array, regimes: Regimes) -> dict[str, Array]:
+        params = dict(regimes[0])
+        for time, change, regime in zip(self.change_times, self.changes, regimes[1:], strict=True):
+            params |= {name: jnp.where(t > time, regime[name], params[name]) for name, _ in change}
+        return params | {name: jnp.interp(t, *series) for name, series in self.covariates.items()}
+
+    def __call__(
+        self, t: Array, y: Float[Array, " state"], regimes: Regimes
+    ) -> Float[Array, " state"]:
+        return jnp.asarray(self.function(t, y, self.in_force(t, regimes)))
