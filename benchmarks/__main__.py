@@ -10,7 +10,7 @@ import jax
 
 from fode_jax._batches.devices import CORES
 
-from . import commands, default_fits, fractional, ordinary, page, scaling
+from . import commands, default_fits, fractional, memory_cost, ordinary, page, scaling, verdicts
 
 SECTIONS = {
     section.__name__: section
@@ -26,10 +26,13 @@ SECTIONS = {
         commands.sweep,
         default_fits.default_fits,
         commands.calibration,
+        commands.calibration_with_shocks,
+        memory_cost.memory_cost,
+        verdicts.verdicts,
     )
 }
 # These take tens of minutes, and run only when they are named.
-LONG = ("default_fits", "calibration")
+LONG = ("default_fits", "calibration", "calibration_with_shocks")
 
 
 def hardware() -> str:

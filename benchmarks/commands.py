@@ -97,30 +97,28 @@ def sweep() -> dict[str, Any]:
     return found
 
 
-def calibration() -> dict[str, Any]:
+def _calibrated(name: str, count: int, source: str | None = None) -> dict[str, Any]:
     import fode_inference as fi
 
-    folder, found = ROOT / "benchmarks" / "calibration", {}
-    for name, study, source, count in (
-        ("logistic", "logistic", None, 100),
-        ("lotka_volterra", "lotka_volterra", None, 50),
-        ("wrong_likelihood", "wrong_likelihood", folder / "logistic.toml", 60),
-    ):
-        with tempfile.TemporaryDirectory() as out:
-            run = fi.calibrate(
-                folder / f"{study}.toml",
-                replications=count,
-                warmup=150,
-                draws=150,
-                simulate_from=source,
-                out=out,
-            )
-            shutil.copy(
-                Path(out) / "ranks.png", ROOT / "docs" / "figures" / f"calibration_{name}.png"
-            )
-        found[name] = {
-            "verdicts": run.verdicts,
-            "least_p": float(run.table["p_value"].min()),
-            "tests": len(run.table),
-        }
-    return found
+    folder = ROOT / "benchmarks" / "calibration"
+    with tempfile.TemporaryDirectory() as out:
+        run = fi.calibrate(
+            folder / f"{name}.toml",
+            replications=count,
+            warmup=150,
+            draws=150,
+            simulate_from=source and folder / f"{source}.toml",
+            out=out,
+        )
+        shutil.copy(Path(out) / "ranks.png", ROOT / "docs" / "figures" / f"calibration_{name}.png")
+    least = float(run.table["p_value"].min())
+    return {name: {"verdicts": run.verdicts, "least_p": least, "tests": len(run.table)}}
+
+
+def calibration() -> dict[str, Any]:
+    right = _calibrated("logistic", 100) | _calibrated("lotka_volterra", 50)
+    return right | _calibrated("wrong_likelihood", 60, "logistic")
+
+
+def calibration_with_shocks() -> dict[str, Any]:
+    return _calibrated("lotka_volterra_shocks", 100)

@@ -178,6 +178,12 @@ def write() -> None:
     stack, found = first("default_fits")
     if found:
         parts.append(_default_fits(stack, found))
+    stack, found = first("verdicts")
+    if found:
+        parts.append(memory_page.verdicts(stack, found))
+    stack, found = first("memory_cost")
+    if found:
+        parts.append(memory_page.cost(stack, found))
     stack, curves = first("work_precision")
     if curves:
         _draw_work_precision(curves)
@@ -222,9 +228,10 @@ def write() -> None:
         parts.append(
             f"## Calibration\n\n`make bench ARGS=calibration`, on {stack}, runs the "
             "studies in `benchmarks/calibration/`\n"
-            "with two chains of 150 + 150 draws a replication.\n"
+            "with two chains of 150 + 150 draws a replication. The last is "
+            "`ARGS=calibration_with_shocks`.\n"
         )
-        for name, run in found.items():
+        for name, run in (found | (first("calibration_with_shocks")[1] or {})).items():
             parts.append(
                 f"### {name}\n\n{' '.join(run['verdicts'])} The least of {run['tests']} "
                 f"p-values is {run['least_p']:.2g}.\n\n"

@@ -29,6 +29,19 @@ def fit(
         list[str] | None,
         Option(metavar="A>B", help='Tell apart rates that can swap, as in "ka > ke". Repeat it.'),
     ] = None,
+    process_noise: Annotated[
+        bool | None,
+        Option(
+            "--process-noise/--no-process-noise", help="Let chance push the growth rates about."
+        ),
+    ] = None,
+    rival: Annotated[
+        list[str] | None,
+        Option(metavar="MODEL", help="An ordinary model that memory must beat too. Repeat it."),
+    ] = None,
+    no_rivals: Annotated[
+        bool, Option("--no-rivals", help='Skip the rivals. The answer is then never "yes".')
+    ] = False,
     derivative: opt.Derivative = None,
     origin: Annotated[
         str | None, Option(help="Where memory starts. Default: the first time.")
@@ -55,6 +68,8 @@ def fit(
     """Fit the order and the rates to data. Options override a study's keys."""
     if prior_only and method:
         raise ValueError("Give either --method or --prior-only.")
+    if rival and no_rivals:
+        raise ValueError("Give either --rival or --no-rivals.")
     study = _study(source, model, observe, derivative)
     study = study.updated(
         data=opt.given(
@@ -67,7 +82,8 @@ def fit(
             sheet=sheet,
             missing=missing,
         ),
-        model=opt.given(ordering=ordering),
+        model=opt.given(ordering=ordering)
+        | _shocks_and_rivals(study, process_noise, rival, no_rivals),
         priors=dict(opt.pairs("--prior", prior)),
         sampler=opt.given(
             method="prior" if prior_only else method,
@@ -87,12 +103,32 @@ def fit(
         try:
             result = fit_setup(setup, out, force, with_dynamics=dynamics, painter=painter)
         except KeyboardInterrupt:
-            complain("Stopped. Run the same command again to go on from the last checkpoint.")
+            if setup.shocked:
+                complain("Stopped. A fit with process noise keeps no checkpoint.")
+            else:
+                complain("Stopped. Run the same command again to go on from the last checkpoint.")
             raise
     _print_result(result, out)
     if not result.converged:
         complain(f"The fit cannot be trusted. Its files are in {out}.")
         raise Exit(UNTRUSTWORTHY)
+
+
+def _shocks_and_rivals(
+    study: Any, process_noise: bool | None, added: list[str] | None, no_rivals: bool
+) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    # The flag leaves a study's own list of states as it is.
+    if process_noise is not None and process_noise != bool(study.model.process_noise):
+        keys["process_noise"] = process_noise
+    if no_rivals:
+        keys["rivals"] = False
+    if added:
+        from fode_inference._study.model_file import read_rival
+
+        listed = study.model.rivals if isinstance(study.model.rivals, list) else []
+        keys["rivals"] = [*listed, *map(read_rival, added)]
+    return keys
 
 
 def _prepare(study: Any, noise: str | None, has_observe_option: bool) -> Any:
@@ -165,6 +201,9 @@ def _print_result(result: Any, out: Path) -> None:
         "",
     )
     show(wording.estimates(record))
+    if result.memory.scores:
+        say("")
+        show(wording.rivals(record))
     if record.facts.modes:
         say("")
         show(wording.modes(record))

@@ -11,6 +11,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pymittagleffler
+from scipy import stats
 
 import fode_jax as fj
 
@@ -107,3 +108,9 @@ def powers_problem(q, ts):
 
 def codes(result):
     return {finding.code for finding in result.findings}
+
+
+def random_walk(times, start, loss, shocks, sigma):
+    """The law of the logs of ordinary decay with shocks, observed mostly at a spacing of 1."""
+    covariance = shocks**2 * np.minimum.outer(times, times) + sigma**2 * np.eye(len(times))
+    return stats.multivariate_normal(np.log(start) - loss * times, covariance)

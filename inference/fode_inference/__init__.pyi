@@ -5,6 +5,7 @@ from ._compare import compare as compare
 from ._evidence.bayes_factor import BayesFactor as BayesFactor
 from ._evidence.bridge import Estimate as Estimate
 from ._evidence.findings import Finding as Finding
+from ._evidence.memory.verdict import Memory as Memory
 from ._evidence.scores import Loo as Loo
 from ._fit import fit as fit
 from ._fit import numpyro_model as numpyro_model

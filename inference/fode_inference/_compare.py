@@ -18,6 +18,7 @@ from ._results import storage
 from ._results.comparison import Ranking, Scored, rank, require_same_data
 from ._study.preparation import prepare
 from ._study.sections import Study, StudyLike, as_study
+from ._study.shocks import FILTERED_DERIVATIVES
 from ._study.variants import last_kept_time, under_derivative
 
 DEFAULT_DERIVATIVES = ("ordinary", "caputo", "conformable")
@@ -46,7 +47,8 @@ class Comparison:
 def _fit_each(
     study: Study, derivatives: Sequence[str] | None, out: Path | None, force: bool, holdout: float
 ) -> dict[str, Result]:
-    names = derivatives or dict.fromkeys([*DEFAULT_DERIVATIVES, study.model.derivative])
+    usual = FILTERED_DERIVATIVES if study.model.process_noise else DEFAULT_DERIVATIVES
+    names = derivatives or dict.fromkeys([*usual, study.model.derivative])
     setups = {name: prepare(under_derivative(study, name)) for name in names}
     if len(setups) < 2 or study.sampler.method != "nuts":
         raise ValueError("A comparison needs at least two derivatives, fitted by NUTS.")

@@ -18,6 +18,7 @@ from ._result import Result
 from ._results import storage
 from ._results.outlook import require_analysable
 from ._study.preparation import prepare
+from ._study.rivals import own_rivals
 from ._study.sections import StudyLike, as_study
 from ._study.setup import Setup
 
@@ -58,6 +59,8 @@ def fit_setup(
 ) -> Result:
     if with_dynamics:
         require_analysable(setup)
+    # A mistake in one must not wait until the fit is done.
+    own_rivals(setup)
     if out is not None:
         require_writable(out, storage.CONTENTS, force)
     with (

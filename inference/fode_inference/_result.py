@@ -19,10 +19,12 @@ from fode_jax._support.progress import reporting
 
 from ._density.posterior import Posterior
 from ._evidence import arviz, scores
-from ._evidence.bayes_factor import BayesFactor, from_bridges
-from ._evidence.bridge import Estimate, total
-from ._evidence.drawing import evidence, sample
+from ._evidence.bayes_factor import BayesFactor
+from ._evidence.bridge import Estimate
 from ._evidence.findings import Finding
+from ._evidence.memory.verdict import Memory
+from ._evidence.odds import bridge_to
+from ._pipeline import judged, marginal_likelihood
 from ._reporting import charts
 from ._reporting.pages import write_result
 from ._results import outlook, prediction, storage
@@ -69,6 +71,14 @@ class Result:
         return self._record.converged
 
     @property
+    def memory(self) -> Memory:
+        """Whether the data need memory. An older result fits the rivals now, if it needs them."""
+        with reporting(None) as update:
+            self._record = judged(self._record, update)
+        assert self._record.facts.memory is not None
+        return self._record.facts.memory
+
+    @property
     def mode(self) -> dict[str, Any] | None:
         """The values at the highest point found, on the sampler's unconstrained scale."""
         return self._record.facts.mode
@@ -107,6 +117,12 @@ class Result:
         """
         return prediction.predict(self._record, draws, ts, changes or {}, seed)
 
+    def plot_rival(self) -> Figure:
+        """The best fit with memory beside the best without, if the rivals were fitted."""
+        if not self.memory.scores or (chart := charts.rivals(self._record)) is None:
+            raise ValueError(f"No rival was fitted. {self.memory.text}")
+        return chart()
+
     def plot(self) -> Figure:
         """A matplotlib figure of the data with the fit's bands, as in the report."""
         return charts.fit(self._record)()
@@ -140,9 +156,7 @@ class Result:
 
     @functools.cached_property
     def _marginal_likelihood(self) -> Estimate:
-        if modes := self._record.facts.modes:
-            return total([mode.log_mass for mode in modes], [mode.log_error for mode in modes])
-        return scores.marginal_likelihood(self._setup, self._record.z)
+        return marginal_likelihood(self._record)
 
     def holdout_score(self, share: float = 0.2) -> Estimate:
         """Fit again without the last `share` of the times, and score the forecast of those."""
@@ -169,10 +183,13 @@ class Result:
         return self._record.doubted(bridge or self._bridge_to_ordinary())
 
     def _bridge_to_ordinary(self) -> BayesFactor:
+        if self._setup.shocked:
+            raise ValueError("The ordinary model could not be solved, so there is no bridge to it.")
         with reporting(None) as update:
-            null = sample(sampler := Sampler(Posterior(self._setup, ordinary=True), update))
-        own, other = self.marginal_likelihood(), evidence(sampler, null.draws)
-        return from_bridges(self._setup, self._record.quantities, own, other, null.is_enough)
+            plain = Sampler(Posterior(self._setup, ordinary=True), update)
+            return bridge_to(
+                plain, self.marginal_likelihood(), self._setup, self._record.quantities
+            )
 
     def save(
         self,
@@ -186,6 +203,8 @@ class Result:
         `dynamics=result.dynamics()` adds that section to the report.
         """
         require_writable(Path(folder), storage.CONTENTS, force)
+        with reporting(None) as update:
+            self._record = judged(self._record, update)
         write_result(Path(folder), self._record, force, dynamics)
 
 

@@ -8,8 +8,10 @@ import equinox as eqx
 from fode_jax.models._expression import Expression
 from fode_jax.models._syntax import Call, Name, Node
 
+from .modules import Module
 
-class Formula(eqx.Module):
+
+class Formula(Module):
     template: Expression = eqx.field(static=True)  # in the orders, and in #0, #1, ...
     numbers: list[float]
 

@@ -14,6 +14,11 @@ from .posterior import STAGES, Posterior
 
 
 def as_numpyro_model(posterior: Posterior) -> Callable[..., None]:
+    if posterior.setup.shocked:
+        raise ValueError(
+            "A study with process noise has no NumPyro model, since its filter gives no gradients. "
+            "Use fi.fit, or leave process_noise out."
+        )
     setup, parameters, density = posterior.setup, posterior.parameters, posterior.density()
     rtol, smallest_step, max_steps = posterior.control
     method = fj.Collocation(STAGES, smallest_step)

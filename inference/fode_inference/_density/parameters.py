@@ -23,13 +23,14 @@ from .._study.ordering import Ordering
 from .._study.priors import Link, Prior, inverse_link
 from .._study.setup import Setup
 from .formulas import Formula
+from .modules import Module
 from .sites import Site, Sites
 
 Values = dict[str, Float[Array | np.ndarray, "*batch group"]]
 _TINY = 1e-100
 
 
-class _Family(eqx.Module):
+class _Family(Module):
     """The components whose priors differ only in their numbers. They compile as one vector."""
 
     name: str = eqx.field(static=True)
@@ -77,7 +78,7 @@ class _Place(NamedTuple):
     length: int
 
 
-class _Quantity(eqx.Module):
+class _Quantity(Module):
     name: str = eqx.field(static=True)
     place: _Place = eqx.field(static=True)
     offsets: _Place | None = eqx.field(static=True)  # if it varies between groups
@@ -100,7 +101,7 @@ class _Quantity(eqx.Module):
         return log if self.factor is None else log + xp.log(self.factor(orders))
 
 
-class Parameters(eqx.Module):
+class Parameters(Module):
     families: list[_Family]
     free: list[_Quantity]
     fixed: dict[str, float]

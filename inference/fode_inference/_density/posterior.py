@@ -74,6 +74,12 @@ class Posterior:
             kept = np.r_[kept, z[np.isfinite(z).all(axis=1)]]
         return kept[:count]
 
+    def log_prior(self, z: Float[np.ndarray, "point size"]) -> Float[np.ndarray, " point"]:
+        """As in a `density`, but with nothing to compile."""
+        ordinary = self.window.ordinary
+        natural, log_jacobian = self.parameters.natural(z, np, ordinary)
+        return self.sites.log_density(natural) + log_jacobian - self._log_rooms[ordinary]
+
     def natural(self, z: Float[np.ndarray, "*batch size"]) -> Float[np.ndarray, "*batch size"]:
         """Each draw on the real line of its own prior."""
         return self.parameters.natural(z, np, self.window.ordinary)[0]

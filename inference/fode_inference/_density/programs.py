@@ -9,6 +9,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.metadata
+import math
 import os
 import pickle
 import platform
@@ -35,6 +36,7 @@ _QUICK_COMPILATION: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 } | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
+_VECTORISING: dict[str, Any] = {"xla_backend_optimization_level": 2}
 # Each holds hundreds of memory maps, of which a process has a limited number.
 _MOST_IN_MEMORY = 24
 _LIBRARIES = ("jax", "jaxlib", "numpyro", "equinox", "numpy", "scipy")
@@ -67,15 +69,34 @@ class Argument:
         return jax.tree.unflatten(self._structure, leaves)
 
 
+class Batch(Argument):
+    """A pytree that is passed once. Its arrays share their last axis, and travel as one."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(tree)
+        self._kinds = [(leaf.shape, "float64") for leaf in leaves]
+        self.arrays = [np.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])]
+
+    def restore(self, arrays: Sequence[jax.Array]) -> Any:
+        shapes = [shape for shape, _ in self._kinds]
+        parts = jnp.split(arrays[0], np.cumsum([math.prod(shape[:-1]) for shape in shapes])[:-1])
+        return jax.tree.unflatten(self._structure, map(jnp.reshape, parts, shapes))
+
+
 class Program:
     """`function` of `Argument`s and arrays like the `examples`. It compiles in the background.
 
     Only a `portable` program goes to disk: one whose layouts mean the same in another process.
+    A `vectorised` one works on long rows, which repays the compiler's full effort.
     """
 
     @in_float64
     def __init__(
-        self, function: Callable, *examples: Argument | np.ndarray, portable: bool
+        self,
+        function: Callable,
+        *examples: Argument | np.ndarray,
+        portable: bool,
+        vectorised: bool = False,
     ) -> None:
         layouts = [
             x.layout if isinstance(x, Argument) else f"{x.shape} {x.dtype}" for x in examples
@@ -85,7 +106,8 @@ class Program:
             known = _in_memory.pop(key, None)
             if known is None or (known.done() and known.exception()):
                 folder = cache_folder() if portable else None
-                known = _obtain(function, examples, Entry(folder, key) if folder else None)
+                options = _QUICK_COMPILATION | (_VECTORISING if vectorised else {})
+                known = _obtain(function, examples, Entry(folder, key) if folder else None, options)
             self._compiled = _in_memory[key] = known
             if len(_in_memory) > _MOST_IN_MEMORY:
                 _in_memory.popitem(last=False)
@@ -103,7 +125,10 @@ def _arrays(arguments: Sequence[Argument | np.ndarray]) -> list[Any]:
 
 
 def _obtain(
-    function: Callable, examples: Sequence[Argument | np.ndarray], entry: Entry | None
+    function: Callable,
+    examples: Sequence[Argument | np.ndarray],
+    entry: Entry | None,
+    options: dict[str, Any],
 ) -> Future:
     def lower() -> jax.stages.Lowered:
         def program(*arrays: Any) -> Any:
@@ -119,20 +144,22 @@ def _obtain(
         try:
             return _load(stored)
         except Exception:  # Whatever is wrong with it, compiling again is the cure.
-            return _compile(lower(), entry)
+            return _compile(lower(), entry, options)
 
     if entry is not None and (stored := entry.read()) is not None:
         future = in_background(load, stored)
     else:
         # Tracing holds the interpreter's lock, so a thread would gain nothing.
-        future = in_background(_compile, lower(), entry)
+        future = in_background(_compile, lower(), entry, options)
     # A Python model is known by its address, which must not pass to another object meanwhile.
     future.examples = examples  # type: ignore[attr-defined]
     return future
 
 
-def _compile(lowered: jax.stages.Lowered, entry: Entry | None) -> jax.stages.Compiled:
-    compiled = lowered.compile(_QUICK_COMPILATION)
+def _compile(
+    lowered: jax.stages.Lowered, entry: Entry | None, options: dict[str, Any]
+) -> jax.stages.Compiled:
+    compiled = lowered.compile(options)
     if entry is not None:
         # Not every back end can store its code.
         with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):

@@ -126,7 +126,8 @@ def adequacy(
             "poor_fit",
             f"The fit misses the data's main pattern: {_some(poor)}. "
             "Its q is then no evidence of memory. "
-            "Look at the figure, then try another model, other priors, or a later first row.",
+            "Look at the figure, then try another model, other priors, or a later first row."
+            + ("" if setup.shocked else " Cycles that drift need --process-noise."),
         )
     if doubts:
         yield Finding(

@@ -29,21 +29,23 @@ class Assessment(NamedTuple):
 def assess(posterior: Posterior, sample: Sample, solves: Solves) -> Assessment:
     setup, draws = posterior.setup, sample.draws
     numbers = scalars(draws.by_chain(solves.quantities), setup)
-    if len(draws.strata) == 1:
-        (summary,) = sample.summaries
+    if len(draws.strata) == 1 or draws.walked:
+        summary = sample.summaries[0]
     else:
-        summary = summarise(numbers, from_chains=bool(draws.strata))
+        summary = summarise(numbers, draws.from_chains)
     if not draws.modes:
         return Assessment(summary, None, list(diagnostics.unsolved_prior(solves.own.fitted)))
     # A poor fit comes first.
     findings = list(adequacy(setup, solves.median_fit, solves.own.fitted, solves.replicated))
     check = None
-    if draws.statistics is not None:
+    if draws.from_chains:
         log_weights = solves.precise_log_density - solves.own.log_density[solves.checked]
         moved = reweight(log_weights, {n: x.ravel()[solves.checked] for n, x in numbers.items()})
-        check = SolverCheck(**vars(moved), failed_solves=int(draws.statistics.failed_solves.sum()))
+        check = SolverCheck(**vars(moved), failed_solves=draws.failed_solves)
         findings += diagnostics.convergence(setup, sample)
         findings += diagnostics.solver_error(check, setup)
+    if draws.statistics is not None:
+        findings += diagnostics.transitions(draws.statistics)
         findings += diagnostics.mendings(setup, draws)
     findings += _about_the_model(posterior, draws, solves)
     return Assessment(summary, check, findings)

@@ -51,7 +51,7 @@ class BayesFactor:
             doubt = self.doubt or "q = 1 lies too far from the posterior for this estimate"
             return f"No odds are given for or against memory: {doubt}."
         ratio = max(self.value, 1 / self.value)
-        odds = "more than 1000 to 1" if ratio > 1000 else f"{float(f'{ratio:.2g}'):g} to 1"
+        odds = odds_text(self.log_value)
         clock = self.derivative == "conformable"
         other = (
             "the conformable model"
@@ -74,6 +74,13 @@ class BayesFactor:
             f"{text} That ranks these two models and does not prove a memory mechanism: "
             "a richer ordinary model may fit as well."
         )
+
+
+def odds_text(log_odds: float) -> str:
+    """For whichever side they favour."""
+    if abs(log_odds) > np.log(1000):
+        return "more than 1000 to 1"
+    return f"{float(f'{np.exp(abs(log_odds)):.2g}'):g} to 1"
 
 
 def _effective(log_weights: np.ndarray) -> float:

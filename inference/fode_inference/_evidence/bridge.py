@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special, stats
 
+from .._sampling.walkers.ensemble import WALKERS, Walk
 from . import arviz
 
 
@@ -53,8 +54,18 @@ def log_integral(
         log_normal = stats.norm.logpdf(standard).sum(axis=0) - np.log(np.diag(root)).sum()
         return log_density(points) - log_normal
 
-    own, other = np.maximum(log_ratio(kept), -1e300), log_ratio(proposed)
-    effective = np.nan_to_num(arviz.ess(own.reshape(chains, -1)), nan=1)
+    def ess(values: np.ndarray, method: str) -> float:
+        return arviz.ess(values.reshape(chains, -1), method)
+
+    return optimal_bridge(log_ratio(kept), log_ratio(proposed), ess)
+
+
+def optimal_bridge(
+    own: np.ndarray, other: np.ndarray, ess: Callable[[np.ndarray, str], float]
+) -> tuple[float, float]:
+    """From the log ratios of a density to a proposal, at its `own` draws and at the `other`'s."""
+    own = np.maximum(own, -1e300)
+    effective = np.nan_to_num(ess(own, "bulk"), nan=1)
     own_share, other_share = np.log([effective, len(other)]) - np.log(effective + len(other))
     value = float(np.median(own))
     for _ in range(1000):
@@ -68,8 +79,18 @@ def log_integral(
             break
     upper, lower = np.exp(upper), np.exp(lower)
     variance = upper.var() / upper.mean() ** 2 / len(upper)
-    variance += lower.var() / lower.mean() ** 2 / arviz.ess(lower.reshape(chains, -1), "mean")
+    variance += lower.var() / lower.mean() ** 2 / ess(lower, "mean")
     return value, float(np.sqrt(variance)) if abs(change) < 1e-6 else np.inf
+
+
+def of_walk(walk: Walk) -> tuple[float, float]:
+    """The bridge to the walkers' mixture. They are independent, so their means give the ESS."""
+
+    def ess(values: np.ndarray, _: str) -> float:
+        between = values.reshape(WALKERS, -1).mean(axis=1).var(ddof=1)
+        return float(min(WALKERS * values.var() / (between or 1e-300), values.size)) or WALKERS
+
+    return optimal_bridge(walk.log_ratios.ravel(), walk.leap_log_ratios.ravel(), ess)
 
 
 def total(log_parts: Sequence[float], log_errors: Sequence[float]) -> Estimate:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._sampling.draws import Draws
-from .._sampling.nuts import MAX_TREE_DEPTH
+from .._sampling.nuts import MAX_TREE_DEPTH, Transition
 from .._sampling.sampler import DEFAULT_TARGET_ACCEPT
 from .._study.setup import Setup
 from .drawing import MOST_DRAWS, RHAT_LIMIT, Sample
@@ -19,11 +19,7 @@ _MANY_CUT_SHORT = 0.1
 
 
 def convergence(setup: Setup, sample: Sample) -> Iterator[Finding]:
-    worst, statistics = sample.worst, sample.draws.statistics
-    assert statistics is not None
-    rhat, ess, diverging = worst["r_hat"], worst["ess"], statistics.diverging
-    # Where a solve failed, step control has shown that there is no mass to miss.
-    diverging = diverging & (statistics.failed_solves == 0)
+    rhat, ess = sample.worst["r_hat"], sample.worst["ess"]
     advice = (
         "Raise draws under [sampler]. "
         "If that fails, the data cannot pin down every parameter: fix some, or narrow their priors."
@@ -36,6 +32,11 @@ def convergence(setup: Setup, sample: Sample) -> Iterator[Finding]:
         found = f"only {ess.min():.0f} effective draws of {setup.label(ess.idxmin())}"
         needed = f"{sample.needed_ess} are needed, in the bulk and in the tails"
         yield Finding("failure", "ess", f"The chains hold {found}; {needed}. {advice}")
+
+
+def transitions(statistics: Transition) -> Iterator[Finding]:
+    # Where a solve failed, step control has shown that there is no mass to miss.
+    diverging = statistics.diverging & (statistics.failed_solves == 0)
     if diverging.any():
         share = f"{diverging.sum()} of {diverging.size}"
         text = f"{share} transitions diverged, so part of the posterior may have been missed. "

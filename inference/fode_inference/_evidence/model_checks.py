@@ -11,7 +11,9 @@ from .._density.outputs import row_intervals
 from .._density.sites import Sites
 from .._study.default_priors import RELATIVE_SIGMA
 from .._study.fluxes import order_of_flux
+from .._study.observations import Observation
 from .._study.setup import Setup
+from .._study.shocks import FILTERED_DERIVATIVES
 from .findings import Finding
 
 # The 99% point of a normal, for the correlation of independent residuals.
@@ -94,14 +96,22 @@ def correlated_residuals(
         correlation = autocorrelation(o.residuals(fitted[o.name]), o.groups, 1)
         limit = max(_SIGNIFICANT / np.sqrt(len(o.values)), _SLIGHT_CORRELATION)
         if not o.ar1 and correlation > limit:
-            remedy = 'residuals = "ar1"' if o.noise in ("normal", "lognormal") else "a richer model"
             yield Finding(
                 "warning",
                 "autocorrelation",
                 f"Neighbouring residuals of {o.name} are correlated ({correlation:.2f}). "
                 "That narrows the intervals too much and is easily mistaken for memory. "
-                f"Try {remedy}.",
+                f"Try {_remedy(setup, o)}.",
             )
+
+
+def _remedy(setup: Setup, o: Observation) -> str:
+    if setup.shocked:
+        return "a richer model"
+    other = 'residuals = "ar1"' if o.noise in ("normal", "lognormal") else "a richer model"
+    if setup.operator.name not in FILTERED_DERIVATIVES:
+        return f"{other}, or a caputo model with --process-noise"
+    return f"--process-noise, which lets chance push the states about, or {other}"
 
 
 def stale_priors(setup: Setup) -> Iterator[Finding]:

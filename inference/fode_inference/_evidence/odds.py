@@ -1,6 +1,7 @@
 """A fit's odds for q = 1: from its own draws, and from the ordinary model's where they need it."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,23 +9,25 @@ import numpy as np
 from .._sampling.draws import Draws
 from .._sampling.modes import territory_of
 from .._sampling.sampler import Sampler
+from .._study.setup import Setup
 from .bayes_factor import BayesFactor, from_bridges, over_modes, savage_dickey
 from .bridge import Estimate
 from .drawing import evidence, sample
 from .solves import Solves
+from .weighing import Weighing
 
 # The Savage-Dickey ratio sees only the ordinary model near the fractional one's mode. Odds that
 # lean this far towards memory are therefore found again, from all of the ordinary model's modes.
 _LEANS_TO_MEMORY = 1 / 3
-_SHORT_RUN = {"warmup": 400, "draws": 500, "target_accept": 0.85}
-# In log marginal likelihood. No error of chains that roughly agree could make up this much.
-_FAR_BEHIND, _ERRORS_OF_MARGIN, _ROUGH_RHAT = 25.0, 10, 1.1
+# In log marginal likelihood: an error that will do, and a gap that no error could make up.
+SMALL_ERROR, _FAR_BEHIND, _ERRORS_OF_MARGIN = 0.05, 25.0, 10
 
 
 class Odds(NamedTuple):
     direct: BayesFactor | None = None  # by the Savage-Dickey ratio
     by_mode: tuple[BayesFactor, ...] = ()
     bridge: BayesFactor | None = None
+    evidence: Estimate | None = None  # the fit's own log marginal likelihood, if it was needed
 
 
 def find_odds(sampler: Sampler, draws: Draws, solves: Solves, is_sound: bool) -> Odds:
@@ -33,25 +36,25 @@ def find_odds(sampler: Sampler, draws: Draws, solves: Solves, is_sound: bool) ->
     direct = over_modes(setup, solves.quantities, by_mode, draws.weights)
     if not is_sound or (not direct.rough and direct.value > _LEANS_TO_MEMORY):
         return Odds(direct, by_mode)
-    return Odds(direct, by_mode, _by_bridge(sampler, evidence(sampler, draws), solves))
+    own, plain = evidence(sampler, draws), sampler.of_ordinary_model()
+    bridge = None if plain is None else bridge_to(plain, own, setup, solves.quantities)
+    return Odds(direct, by_mode, bridge, own)
 
 
-def _by_bridge(sampler: Sampler, own: Estimate, solves: Solves) -> BayesFactor | None:
-    """A short run of the ordinary model will do if it is far behind, as it then often is."""
-    setup = sampler.posterior.setup
-    short = {key: value for key, value in _SHORT_RUN.items() if setup.is_default(key)}
-    for settings in [short, {}] if short else [{}]:
-        if (plain := sampler.of_ordinary_model(settings)) is None:
-            return None
-        null = sample(plain)
-        other = evidence(plain, null.draws)
-        is_far_behind = other.value + _ERRORS_OF_MARGIN * other.error < own.value - _FAR_BEHIND
-        will_do = null.is_enough or (is_far_behind and null.worst["r_hat"].max() < _ROUGH_RHAT)
-        if will_do:
-            break
+def bridge_to(
+    plain: Sampler, own: Estimate, fractional: Setup, quantities: Mapping[str, np.ndarray]
+) -> BayesFactor:
+    """The walkers weigh the ordinary model far sooner than NUTS, unless its unknowns are many."""
+    plain.update("Weighing the evidence", None)
+    weighing = Weighing(plain, plain.modes, plain.rng(1))
+    other, has_mixed = weighing.to_within(np.inf), True
+    is_far_behind = other.value + _ERRORS_OF_MARGIN * other.error < own.value - _FAR_BEHIND
     if is_far_behind:
         other = dataclasses.replace(other, warnings=())
-    return from_bridges(setup, solves.quantities, own, other, will_do)
+    elif (other := weighing.to_within(SMALL_ERROR)).error > 2 * SMALL_ERROR:
+        null = sample(plain)
+        other, has_mixed = evidence(plain, null.draws), null.is_enough
+    return from_bridges(fractional, quantities, own, other, has_mixed)
 
 
 def _in_mode(sampler: Sampler, draws: Draws, solves: Solves, index: int) -> BayesFactor:

@@ -9,9 +9,12 @@ from scipy import special, stats
 
 from .._sampling.draws import Draws, resample
 from .._sampling.modes import territory_of
-from .._sampling.sampler import Sampler
+from .._sampling.sampler import Sampler as NutsSampler
+from .._sampling.walkers.sampler import FilterSampler
 from . import arviz
 from .reweighting import PARETO_K_LIMIT
+
+Sampler = NutsSampler | FilterSampler
 
 _FEWEST_PROPOSALS = 2000
 # A draw has strayed if it is this much lower in log density than a normal's draws ever get.

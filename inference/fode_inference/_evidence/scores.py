@@ -8,17 +8,22 @@ from scipy import special
 
 from fode_jax._support.progress import reporting
 
+from .._density.filtering import updates
+from .._density.filtering.filter import reading
+from .._density.filtering.paths import Paths
+from .._density.filtering.updates import LEAST_COUNT
 from .._density.posterior import Posterior
 from .._density.solver import Solver
-from .._sampling.sampler import Sampler
+from .._sampling.walkers.sampler import FilterSampler
 from .._study.setup import Setup
 from .._study.variants import last_kept_time, unseen_after
 from . import arviz
 from .bridge import Estimate, log_integral, log_mean, total
-from .drawing import sample
 from .reweighting import PARETO_K_LIMIT
+from .walking import chains_of, sampler_for
 
 _BRIDGE_DRAWS = 4000
+_HELD_OUT_PATHS = 8000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,11 +74,30 @@ def holdout_score(setup: Setup, share: float) -> Estimate:
     """The summed log predictive density of the held-out observations."""
     last = last_kept_time(setup, share)
     with reporting(None) as update:
-        found = sample(Sampler(Posterior(setup, until=last), update))
-    solver = Solver(Posterior(unseen_after(setup, last)), as_fitted=True)
-    terms = solver.evaluate(found.draws.flat, precise=True).pointwise
+        found = chains_of(sampler := sampler_for(Posterior(setup, until=last), update))
+    if isinstance(sampler, FilterSampler):
+        terms = _under_new_shocks(sampler, found.draws.flat)
+    else:
+        solver = Solver(Posterior(unseen_after(setup, last)), as_fitted=True)
+        terms = solver.evaluate(found.draws.flat, precise=True).pointwise
     later = np.hstack([terms[o.name][:, o.times > last] for o in setup.observations])
     pointwise = log_mean(np.where(np.isnan(later), -np.inf, later))
     rhat = found.worst["r_hat"].max()
     doubts = () if rhat < 1.02 else (f"The fit without the last times has R-hat {rhat:.2f}.",)
     return Estimate(float(pointwise.sum()), standard_error(pointwise), pointwise, doubts)
+
+
+@np.errstate(all="ignore")
+def _under_new_shocks(
+    sampler: FilterSampler, z: Float[np.ndarray, "draw size"]
+) -> dict[str, Float[np.ndarray, "path row"]]:
+    """Each row's log density on paths that have seen only the sampler's own rows."""
+    setup, level = sampler.posterior.setup, sampler.peaks.density.level
+    z = z[np.linspace(0, len(z) - 1, _HELD_OUT_PATHS).astype(int)]
+    means = Paths(sampler.posterior, level, setup.times[-1]).at_rows(z, sampler.rng(2))
+    values, terms = sampler.posterior.values(z), {}
+    for o in setup.observations:
+        mean = np.maximum(means[o.name], LEAST_COUNT) if o.is_count else means[o.name]
+        centre = np.log(mean) if updates.is_logged(o.noise) else mean
+        terms[o.name] = updates.log_density(o.noise, reading(o, values, centre, 0 * centre))
+    return terms

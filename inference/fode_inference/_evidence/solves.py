@@ -21,7 +21,8 @@ class Solves(NamedTuple):
     checked: Int[np.ndarray, " checked"]  # the draws that were solved again
     precise_log_density: Float[np.ndarray, " checked"]
     times: Float[np.ndarray, " time"]  # of the figure
-    curves: dict[str, Float[np.ndarray, "checked group time"]]
+    shown: Int[np.ndarray, " shown"]  # the draws that it has curves for
+    curves: dict[str, Float[np.ndarray, "shown group time"]]
 
 
 def _as_sampled(sampler: Sampler, draws: Draws) -> Evaluations:
@@ -49,5 +50,6 @@ def solve_draws(sampler: Sampler, draws: Draws) -> Solves:
         checked,
         precise.log_density,
         sampler.solver.times,
+        checked,
         shown.means,
     )

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from .._study.setup import Setup
 from . import arviz
 
+# Of the bands in figures.
+BAND_LEVELS = (0.05, 0.5, 0.95)
 # Each reported number's draws. `k[A]` is the value of k in group A.
 Scalars = dict[str, Float[np.ndarray, "chain draw"]]
 

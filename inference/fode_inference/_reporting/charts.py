@@ -10,8 +10,7 @@ from scipy import stats
 from .._density.posterior import Posterior
 from .._evidence.model_checks import autocorrelation
 from .._evidence.replication import RANKED_DRAWS
-from .._evidence.summary import Scalars
-from .._results.prediction import BAND_LEVELS
+from .._evidence.summary import BAND_LEVELS, Scalars
 from .._results.record import Record
 from .._study.observations import Observation
 from .._study.setup import Setup
@@ -41,6 +40,8 @@ def of_report(record: Record) -> dict[str, Chart]:
     if names := record.setup.free_orders[:_MOST_ORDERS]:
         orders = marginals({name: record.quantities[name] for name in names})
         charts["order"] = partial(figures.order, orders, record.kind)
+    if (chart := rivals(record)) is not None:
+        charts["rivals"] = chart
     if record.facts.method != "prior":
         charts |= {"pairs": _pairs(record), "residuals": _residuals(record)}
     if record.facts.method == "nuts":
@@ -55,6 +56,18 @@ def fit(record: Record) -> Chart:
         return [record.band(column, "mean")[:, group], record.band(column, "predicted")[:, group]]
 
     return _with_bands(record, record.band_times, bands, BAND_LEVELS[-1] - BAND_LEVELS[0], [])
+
+
+def rivals(record: Record) -> Chart | None:
+    if (fits := record.two_fits) is None:
+        return None
+
+    def bands(column: str, group: int) -> list[np.ndarray]:
+        return list(fits.bands[column][:, :, group])
+
+    timeline = figures.Timeline(record.time_label, fits.times, record.setup.times[-1])
+    labels = f"with memory: {fits.names[0]}", f"without: {fits.names[1][:40]}"
+    return partial(figures.two_fits, _series(record, bands), timeline, labels)
 
 
 def forecast(record: Record, table: pd.DataFrame, level: float, changes: Sequence[float]) -> Chart:
@@ -77,19 +90,23 @@ def _with_bands(
     level: float,
     changes: Sequence[float],
 ) -> Chart:
+    timeline = figures.Timeline(record.time_label, times, record.setup.times[-1], changes)
+    curve = "the path" if record.setup.shocked else "the curve"
+    return partial(figures.data_with_bands, _series(record, bands), timeline, level, curve)
+
+
+def _series(record: Record, bands: Callable[[str, int], list[np.ndarray]]) -> list[figures.Series]:
     setup = record.setup
 
     def series(o: Observation, group: int) -> figures.Series:
-        own, (curve, new_data) = o.groups == group, bands(o.name, group)
+        own, (curve, other) = o.groups == group, bands(o.name, group)
         label = f"{o.name}, {setup.groups[group]}" if setup.groups else o.name
         wide = o.values.max() > _WIDE_RANGE * o.values.min() or record.kind == "prior"
         prefers_log = o.noise == "lognormal" and wide
-        return figures.Series(label, o.times[own], o.values[own], curve, new_data, prefers_log)
+        return figures.Series(label, o.times[own], o.values[own], curve, other, prefers_log)
 
     shown = [(o, group) for o in setup.observations for group in np.unique(o.groups)]
-    timeline = figures.Timeline(record.time_label, times, setup.times[-1], changes)
-    panels = [series(*pair) for pair in shown[:_MOST_PANELS]]
-    return partial(figures.data_with_bands, panels, timeline, level)
+    return [series(*pair) for pair in shown[:_MOST_PANELS]]
 
 
 def _shown(record: Record, most: int) -> Scalars:

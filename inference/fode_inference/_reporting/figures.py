@@ -1,7 +1,7 @@
 """Draw the figures of a report from plain arrays. Nothing here needs JAX."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ class Series(NamedTuple):
     times: Float[np.ndarray, " row"]
     values: Float[np.ndarray, " row"]
     curve: Float[np.ndarray, "3 time"]
-    new_data: Float[np.ndarray, "3 time"]
+    other: Float[np.ndarray, "3 time"]  # new data, or a rival's curve
     prefers_log: bool
 
 
@@ -50,24 +50,47 @@ class Residuals(NamedTuple):
     autocorrelations: list[float]  # from lag 1
 
 
-def data_with_bands(series: Sequence[Series], timeline: Timeline, level: float) -> Figure:
-    figure, axes = panels(len(series), 1 if len(series) <= 3 else 2, height=2.3, top=0.6)
-    times = timeline.times
-    for ax, one in zip(axes, series, strict=True):
-        for band, alpha, name in ((one.new_data, 0.15, "new data"), (one.curve, 0.35, "the curve")):
+def data_with_bands(
+    series: Sequence[Series], timeline: Timeline, level: float, curve: str
+) -> Figure:
+    def draw(ax: Axes, one: Series) -> None:
+        for band, alpha, name in ((one.other, 0.15, "new data"), (one.curve, 0.35, curve)):
             label = f"{level:.0%} of {name}"
-            ax.fill_between(times, band[0], band[2], color=BLUE, alpha=alpha, lw=0, label=label)
-        ax.plot(times, one.curve[1], color=BLUE, label="median")
+            ax.fill_between(timeline.times, *band[::2], color=BLUE, alpha=alpha, lw=0, label=label)
+        ax.plot(timeline.times, one.curve[1], color=BLUE, label="median")
+
+    return _over_the_data(series, timeline, draw, 3)
+
+
+def two_fits(series: Sequence[Series], timeline: Timeline, labels: Sequence[str]) -> Figure:
+    def draw(ax: Axes, one: Series) -> None:
+        styles = zip((one.curve, one.other), labels, (BLUE, ORANGE), ("-", "--"), strict=True)
+        for band, label, colour, dashes in styles:
+            ax.fill_between(timeline.times, *band[::2], color=colour, alpha=0.22, lw=0)
+            ax.plot(timeline.times, band[1], color=colour, ls=dashes, label=as_label(label))
+
+    return _over_the_data(series, timeline, draw, 2)
+
+
+def _over_the_data(
+    series: Sequence[Series], timeline: Timeline, draw: Callable[[Axes, Series], None], keys: int
+) -> Figure:
+    """With so many `keys` in a row of the legend."""
+    figure, axes = panels(len(series), 1 if len(series) <= 3 else 2, height=2.3, top=0.6)
+    for ax, one in zip(axes, series, strict=True):
+        draw(ax, one)
         size = 3.5 if len(one.times) < 80 else 2
         ax.plot(one.times, one.values, "o", color="black", ms=size, label="data")
-        if times[-1] > timeline.last_observed:
+        if timeline.times[-1] > timeline.last_observed:
             ax.axvline(timeline.last_observed, color=GREY, ls=":", label="forecast begins")
         for i, time in enumerate(timeline.changes):
             ax.axvline(time, color=ORANGE, ls="--", label=None if i else "change")
         _frame(ax, one)
         ax.set(xlabel=as_label(timeline.label), ylabel=as_label(one.label[:32]))
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="upper center", ncols=keys, frameon=False
+    )
     return figure
 
 

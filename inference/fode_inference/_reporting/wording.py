@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._results.record import Record
+from .._sampling.walkers.ensemble import WALKERS
 from .._study.fluxes import order_of_flux
 from .._study.observations import Observation
 
@@ -49,13 +50,23 @@ def _order(record: Record, name: str) -> str:
 
 
 def headline(record: Record) -> list[str]:
-    """Whether to trust the fit, what q is, and whether the data call for it."""
-    if record.is_poor:
-        return [trust(record)]
-    sentences = [trust(record), *(_order(record, name) for name in record.setup.free_orders)]
-    if record.converged and record.odds:
-        sentences.append(record.odds.verdict)
-    return sentences
+    """Whether the data need memory, whether to trust the fit, and what q is."""
+    sentences = [record.facts.memory.text] if record.facts.memory else []
+    orders = [] if record.is_poor else record.setup.free_orders
+    return [*sentences, trust(record), *(_order(record, name) for name in orders)]
+
+
+def rivals(record: Record) -> pd.DataFrame:
+    assert record.facts.memory is not None
+    table = record.facts.memory.rivals
+    scores = table["log_marginal"]
+    columns = {
+        "memory": table["has_memory"].map({True: "yes", False: "no"}),
+        "log marginal likelihood": scores.map("{:.1f}".format),
+        "error": table["log_marginal_error"].map("{:.2f}".format),
+        "behind by": (scores.max() - scores).map("{:.1f}".format),
+    }
+    return pd.DataFrame(columns)
 
 
 def _with_its_key(record: Record, name: str) -> str:
@@ -84,20 +95,27 @@ def priors(record: Record) -> list[tuple[str, str | float, bool]]:
 def diagnostics(record: Record) -> list[str]:
     if (check := record.facts.solver_check) is None:
         return []
-    summary, diverging = record.summary, record.diverging
+    summary = record.summary
     return [
         f"The largest R-hat is {summary['r_hat'].max():.3f}. "
         "It compares the chains, and under 1.01 they agree.",
         f"The smallest effective sample size (ESS) is {summary['ess_bulk'].min():.0f}, "
         f"and {summary['ess_tail'].min():.0f} in the tails: "
         "the number of independent draws that the chains are worth. 400 is enough.",
-        f"{diverging.sum()} of {diverging.size} transitions diverged, "
-        "which happens where the sampler cannot follow the posterior. "
-        f"{check.failed_solves} proposals were lost to failed solves.",
+        f"{_moves(record)} {check.failed_solves} proposals were lost to failed solves.",
         f"Solving {check.draws} draws again far more precisely "
         f"moves no mean by more than {check.largest_shift:.1g} sd "
         f"(Pareto k {check.pareto_k:.2f}; the log weights vary by {check.log_weight_sd:.1g}).",
     ]
+
+
+def _moves(record: Record) -> str:
+    if record.setup.shocked:
+        return f"The chains are made of {WALKERS} walkers, of {record.facts.moves} moves each."
+    return (
+        f"{record.diverging.sum()} of {record.diverging.size} transitions diverged, "
+        "which happens where the sampler cannot follow the posterior."
+    )
 
 
 def _measurement(o: Observation) -> str:
@@ -121,6 +139,8 @@ def _model(record: Record) -> list[str]:
     solver = f"Radau collocation at relative tolerance {study.solver.rtol:g}"
     if setup.scheme:
         solver = f"the {study.solver.method.replace('_', ' ')} scheme at step {study.solver.step:g}"
+    if setup.shocked:
+        solver = "Radau collocation in fixed steps"
     priors = "; ".join(
         f"{setup.label(name)} {'~' if name in setup.free else '='} {prior}"
         for name, prior in study.priors.items()
@@ -132,6 +152,11 @@ def _model(record: Record) -> list[str]:
         f"We treated {observed(record)}.",
         f"The priors were: {priors}.",
     ]
+    if setup.shocked:
+        sentences.append(
+            f"We added normal shocks to the growth rates of {', '.join(setup.shocked)}, constant "
+            "between observations, and integrated them out by an iterated extended Kalman filter."
+        )
     if study.model.ordering:
         sentences.append(f"We restricted them to {' and '.join(study.model.ordering)}.")
     if setup.scales_incidence and any(order_of_flux(setup, o) for o in setup.observations):
@@ -148,17 +173,19 @@ def _model(record: Record) -> list[str]:
 
 def _sampling(record: Record) -> list[str]:
     sampler, summary = record.setup.study.sampler, record.summary
+    method = f"the No-U-Turn sampler of NumPyro {record.facts.versions['numpyro']}"
+    if record.setup.shocked:
+        method = f"{WALKERS} Metropolis-Hastings walkers, with proposals from a fitted mixture of t"
     sentences = [
         f"We drew {sampler.chains} chains of {sampler.draws} draws "
-        f"after {record.facts.warmup or sampler.warmup} of warm-up "
-        f"with the No-U-Turn sampler of NumPyro {record.facts.versions['numpyro']} "
+        f"after {record.facts.warmup or sampler.warmup} of warm-up with {method} "
         f"(seed {sampler.seed}), starting from a multi-start search for the modes.",
         f"The largest R-hat was {summary['r_hat'].max():.3f} "
         f"and the smallest bulk ESS {summary['ess_bulk'].min():.0f}.",
         "We checked the effect of solver error "
         "by importance sampling against a more precise solver.",
     ]
-    if record.facts.modes:
+    if record.facts.modes and not record.setup.shocked:
         sentences.append(
             f"Each of {len(record.facts.modes)} modes had chains of its own, "
             "whose draws we mixed with weights from bridge sampling."
@@ -168,6 +195,12 @@ def _sampling(record: Record) -> list[str]:
     elif record.facts.bayes_factor:
         sentences.append(
             "The Bayes factor for q = 1 is the Savage-Dickey ratio, by Chen's (1994) estimator."
+        )
+    if (memory := record.facts.memory) and memory.scores:
+        names = ", ".join(score.model for score in memory.scores if not score.has_memory)
+        sentences.append(
+            f"We compared the marginal likelihood with those of ordinary rivals ({names}), by "
+            "bridge sampling, and required odds of 10 to 1 over the best of them to claim memory."
         )
     return sentences
 

@@ -1,5 +1,6 @@
 """Lay a fit's draws out in ArviZ's schema, and make its record."""
 
+import dataclasses
 import importlib.metadata
 import platform
 from collections.abc import Mapping
@@ -10,15 +11,17 @@ import xarray as xr
 
 from .._density.posterior import Posterior
 from .._evidence.assessment import Assessment
+from .._evidence.bridge import total
+from .._evidence.memory.verdict import Verdict
 from .._evidence.odds import Odds
 from .._evidence.several_modes import ModeFacts
 from .._evidence.solves import Solves
-from .._evidence.summary import is_auxiliary
+from .._evidence.summary import BAND_LEVELS, is_auxiliary
 from .._sampling.draws import Draws
 from .._study.sections import defaults_of
 from .._study.setup import Setup
 from .._tables.cells import as_text
-from .prediction import BAND_LEVELS, replicate_at
+from .prediction import replicate_at
 from .record import Facts, Record
 from .storage import FORMAT_VERSION, attributes
 
@@ -44,6 +47,7 @@ def assemble(
     assessment: Assessment,
     odds: Odds,
     modes: list[ModeFacts],
+    filter_level: int | None,
 ) -> Record:
     setup, mode = _as_run(posterior.setup, draws), None
     if draws.modes:
@@ -63,9 +67,32 @@ def assemble(
         modes=modes,
         defaults=sorted(defaults_of(setup.study)),
         warmup=max((stratum.run.warmup for stratum in draws.strata), default=None),
+        evidence=odds.evidence,
+        filter_level=filter_level,
     )
+    if walked := draws.walked:
+        evidence = total(*np.transpose([walked.log_evidence]))
+        facts = dataclasses.replace(
+            facts, warmup=walked.warmup, moves=walked.moves, evidence=evidence
+        )
     groups = {"/": xr.Dataset(attrs=attributes(facts)), **_groups(posterior, draws, solves)}
     return Record(setup, facts, xr.DataTree.from_dict(groups), assessment.summary)
+
+
+def with_verdict(record: Record, verdict: Verdict) -> Record:
+    facts, tree = dataclasses.replace(record.facts, memory=verdict.memory), record.tree.copy()
+    # A result of an earlier format keeps its version, which says how it was fitted.
+    tree.attrs["fode"] = attributes(facts)["fode"]
+    if fits := verdict.fits:
+        dims = "model", "level", "series", "time"
+        coords = {
+            "model": np.array(fits.names, object),
+            "level": list(BAND_LEVELS),
+            "time": fits.times,
+        }
+        bands = {f"{name}_mean": (dims, band) for name, band in fits.bands.items()}
+        tree["rivals"] = xr.DataTree(xr.Dataset(bands, coords))
+    return dataclasses.replace(record, facts=facts, tree=tree)
 
 
 def _groups(posterior: Posterior, draws: Draws, solves: Solves) -> dict[str, xr.Dataset]:
@@ -91,6 +118,8 @@ def _groups(posterior: Posterior, draws: Draws, solves: Solves) -> dict[str, xr.
         groups["sample_stats"] = _by_group(
             setup, draws.statistics._asdict() | {"mode": draws.labels}
         )
+    if draws.walked:
+        groups["sample_stats"] = _by_group(setup, draws.walked.statistics | {"mode": draws.labels})
     return groups
 
 
@@ -128,7 +157,7 @@ def _bands(
     setup: Setup, solves: Solves, values: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> xr.Dataset:
     times, medians = solves.times, solves.median_fit
-    values = {name: x[solves.checked] if x.ndim > 1 else x for name, x in values.items()}
+    values = {name: x[solves.shown] if x.ndim > 1 else x for name, x in values.items()}
     variables: dict[str, Any] = {}
     for o in setup.observations:
         mean = solves.curves[o.name]

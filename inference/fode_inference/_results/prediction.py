@@ -14,14 +14,13 @@ from fode_jax.models._binding import require_covariates
 from fode_jax.models._definition import switch_parameters
 from fode_jax.models._expression import Expression
 
+from .._density.filtering.paths import Path, Paths
 from .._density.posterior import Posterior
-from .._density.solver import Solver
+from .._density.solver import Solver, Trajectories
 from .._density.system import Changes
 from .._study.observations import Observation
 from .._study.setup import Setup
 from .record import Record
-
-BAND_LEVELS = (0.05, 0.5, 0.95)
 
 
 def replicate_at(
@@ -85,13 +84,20 @@ def predict(
     draws, posterior = record.thinned(count), Posterior(setup)
     z = record.z[:, record.thinning(count)]
     shape, z = z.shape[:2], z.reshape(-1, z.shape[-1])
-    found = Solver(posterior, ts, _changes(setup, changes), as_fitted=True).trajectories(z)
+    rng, parsed = np.random.default_rng(seed), _changes(setup, changes)
+    found: Path | Trajectories
+    if setup.shocked:
+        level, is_fitted = record.facts.filter_level, record.kind == "posterior"
+        # The states may reach sizes that the data never showed.
+        found = Paths(posterior, (level or 0) + 1, ts[-1], parsed, is_fitted).at(z, ts, rng)
+    else:
+        found = Solver(posterior, ts, parsed, as_fitted=True).trajectories(z)
     if failed := np.mean(~found.ok):
         warnings.warn(
             f"{failed:.1%} of the draws blow up before ts ends, and are NaN there.", stacklevel=3
         )
 
-    rng, values = np.random.default_rng(seed), posterior.values(z)
+    values = posterior.values(z)
     arrays = dict(zip(setup.model.states, np.moveaxis(found.states, -1, 0), strict=True))
     for o in setup.observations:
         arrays[f"{o.name}_mean"] = found.means[o.name]

@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float
 
 from .._density.sites import Sites
 from .._evidence.bayes_factor import BayesFactor
+from .._evidence.bridge import Estimate
 from .._evidence.findings import LEVELS, Finding
+from .._evidence.memory.verdict import Memory, TwoFits
 from .._evidence.reweighting import SolverCheck
 from .._evidence.several_modes import ModeFacts
 from .._evidence.summary import Scalars, by_group, per_unit_correlations, scalars, summarise
@@ -38,6 +40,10 @@ class Facts:
     modes: list[ModeFacts] = dataclasses.field(default_factory=list)  # if there are several
     defaults: list[Key] = dataclasses.field(default_factory=list)  # of the study
     warmup: int | None = None  # the iterations that it took
+    evidence: Estimate | None = None  # the log marginal likelihood, if the fit needed it
+    memory: Memory | None = None
+    filter_level: int | None = None  # with process noise: how often the filter's steps were halved
+    moves: int | None = None  # of each walker, likewise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,12 +74,17 @@ class Record:
         """Whether the draws are of the posterior, however poorly the model fits."""
         return all(x.level != "failure" or x.code == "poor_fit" for x in self.facts.findings)
 
+    @property
+    def doubt(self) -> str:
+        if self.converged:
+            return ""
+        return "the fit is poor" if self.is_poor else "the fit has not converged"
+
     def doubted(self, factor: BayesFactor) -> BayesFactor:
         """Odds are only as good as the fit that they rest on."""
         if self.converged:
             return factor
-        doubt = "the fit is poor" if self.is_poor else "the fit has not converged"
-        return dataclasses.replace(factor, rough=True, by_prior={}, doubt=doubt)
+        return dataclasses.replace(factor, rough=True, by_prior={}, doubt=self.doubt)
 
     @property
     def odds(self) -> BayesFactor | None:
@@ -161,3 +172,12 @@ class Record:
 
     def median_fit(self, column: str) -> Float[np.ndarray, " row"]:
         return self._group("fitted")[f"{column}_median"].values
+
+    @property
+    def two_fits(self) -> TwoFits | None:
+        if "rivals" not in self.tree.children:
+            return None
+        group = self._group("rivals")
+        bands = {o.name: group[f"{o.name}_mean"].values for o in self.setup.observations}
+        memory, rival = map(str, group["model"].values)
+        return TwoFits((memory, rival), group["time"].values, bands)

@@ -17,7 +17,9 @@ from fode_jax._support.folders import Contents
 from fode_jax._support.output import write_frame
 
 from .._evidence.bayes_factor import BayesFactor
+from .._evidence.bridge import Estimate
 from .._evidence.findings import Finding
+from .._evidence.memory.verdict import Memory, Score
 from .._evidence.reweighting import SolverCheck
 from .._evidence.several_modes import ModeFacts
 from .._study.preparation import prepare
@@ -84,6 +86,11 @@ def _facts(text: str) -> Facts:
     for name, kind in (("findings", Finding), ("modes", ModeFacts)):
         fields[name] = [kind(**entry) for entry in fields.get(name, [])]
     single = {"solver_check": SolverCheck, "bayes_factor": BayesFactor, "bridge": BayesFactor}
+    if evidence := fields.get("evidence"):
+        fields["evidence"] = Estimate(**evidence | {"warnings": tuple(evidence["warnings"])})
+    if memory := fields.get("memory"):
+        scores = tuple(Score(**score) for score in memory["scores"])
+        fields["memory"] = Memory(**memory | {"scores": scores})
     fields |= {name: kind(**fields[name]) for name, kind in single.items() if fields.get(name)}
     fields["defaults"] = [tuple(key) for key in fields.get("defaults", [])]
     known = [field.name for field in dataclasses.fields(Facts)]

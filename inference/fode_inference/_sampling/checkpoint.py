@@ -46,7 +46,8 @@ def opened(path: Path) -> Iterator[np.lib.npyio.NpzFile]:
 def _name(posterior: Posterior) -> str:
     setup = posterior.setup
     # Keys at their defaults are left out, so that a key added later changes no name.
-    given = setup.study.model_dump(mode="json", exclude_defaults=True, exclude={"data", "sampler"})
+    apart: dict[str, Any] = {"data": True, "sampler": True, "model": {"rivals"}}
+    given = setup.study.model_dump(mode="json", exclude_defaults=True, exclude=apart)
     settings = setup.sampler.model_dump(exclude_unset=True)
     digest = hashlib.sha256(
         json.dumps([given, settings, posterior.window], sort_keys=True).encode()

@@ -12,6 +12,16 @@ from .nuts import Transition
 from .sampler import Stratum
 
 
+class Walked(NamedTuple):
+    """How draws by the walkers came about."""
+
+    warmup: int  # moves of each walker
+    moves: int
+    failed_solves: int
+    log_evidence: tuple[float, float]  # and its error
+    statistics: dict[str, Float[np.ndarray, "chain draw"]]  # under ArviZ's names
+
+
 class Draws(NamedTuple):
     z: Float[np.ndarray, "chain draw size"]
     labels: Int[np.ndarray, "chain draw"]  # the mode of each
@@ -20,6 +30,17 @@ class Draws(NamedTuple):
     log_errors: Sequence[float] = (0.0,)
     strata: Sequence[Stratum] = ()  # the chains of each mode, for draws by NUTS
     statistics: Transition | None = None  # as [chain, draw], likewise
+    walked: Walked | None = None  # in place of those two, with process noise
+
+    @property
+    def from_chains(self) -> bool:
+        return bool(self.strata or self.walked)
+
+    @property
+    def failed_solves(self) -> int:
+        if self.statistics is not None:
+            return int(self.statistics.failed_solves.sum())
+        return self.walked.failed_solves if self.walked else 0
 
     @property
     def weights(self) -> Float[np.ndarray, " mode"]:

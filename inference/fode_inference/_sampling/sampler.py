@@ -1,8 +1,7 @@
 """Find a posterior's modes, and draw from each by NUTS."""
 
-import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -96,11 +95,9 @@ class Sampler:
     def worse_modes(self) -> list[Mode]:
         return self._modes.worse
 
-    def of_ordinary_model(self, settings: Mapping[str, float]) -> "Sampler | None":
+    def of_ordinary_model(self) -> "Sampler | None":
         """With every order set to 1, on the same programs. None if that cannot be solved."""
-        setup = self.posterior.setup
-        setup = dataclasses.replace(setup, study=setup.study.updated(sampler=settings))
-        posterior = Posterior(setup, self.posterior.window.until, ordinary=True)
+        posterior = Posterior(self.posterior.setup, self.posterior.window.until, ordinary=True)
         if not (points := self._survey().ordinary):
             return None
 

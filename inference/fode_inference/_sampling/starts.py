@@ -136,3 +136,21 @@ def all_but_rates(posterior: Posterior) -> Float[np.ndarray, "size other"]:
         if site.quantity.removesuffix("_sd") in posterior.setup.rate_powers:
             free[site.positions] = False
     return np.eye(len(free))[:, free]
+
+
+def carried_over(source: Posterior, target: Posterior, z: Vector) -> Vector:
+    """A vector of the `target` with what it shares with this one, and the rest at its centre."""
+    known, carried = source.sites.split(z), prior_centre(target)
+    for site in target.sites:
+        if site.name in known and known[site.name].shape == site.shape:
+            carried[site.positions] = known[site.name].ravel()
+    return carried
+
+
+def at_order_one(source: Posterior, target: Posterior, z: Vector) -> Vector:
+    """For an ordinary `target`: with rates that change as much in the usual spacing."""
+    setup, values = source.setup, source.quantities(z)
+    order = np.mean([values[name] for name in setup.free_orders] or 1.0)
+    pace = setup.spacing ** (order - 1) if setup.scaling == "none" else 1.0
+    rates = {n: values[n] * pace**power for n, power in setup.per_time.items() if n in values}
+    return with_values(target, carried_over(source, target, z), rates)

@@ -15,6 +15,7 @@ from .observations import Observation, direct_measure
 
 ORDER = "Uniform(0.3, 1)"
 SPREAD = "HalfNormal(0.5)"
+SHOCKS = "LogNormal(log(0.1), 1)"
 RELATIVE_SIGMA = "LogNormal(log(0.2), 1)"
 
 

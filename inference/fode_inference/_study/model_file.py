@@ -11,7 +11,7 @@ from fode_jax._support.names import require_known
 
 from .._tables.grid import decode, read_bytes
 from .._tables.table import Table
-from .sections import MAX_STUDY_BYTES, ModelSection, Study, from_sections, read_toml
+from .sections import MAX_STUDY_BYTES, ModelSection, RivalSection, Study, from_sections, read_toml
 from .system import build_model, load_table
 
 _EQUATION = re.compile(r"(?:d(\w+)\s*/\s*dt|D(?:\^q)?\s+(\w+)|(\w+)'?)\s*=(.*)")
@@ -81,3 +81,12 @@ def read_model(source: str) -> ModelFile:
         return ModelFile(
             Study(data=path, model=given, priors=values["priors"]).model, None, **values
         )
+
+
+def read_rival(source: str) -> RivalSection:
+    file = read_model(source)
+    label = None if file.section.name == source else Path(source).stem
+    section = file.section
+    return RivalSection(
+        name=section.name, equations=section.equations, label=label, priors=file.priors
+    )

@@ -18,6 +18,7 @@ from .ordering import parse_ordering
 from .quantities import Quantities
 from .sections import Key, ObserveSection, Study, with_defaults
 from .setup import Setup
+from .shocks import shocked_states
 from .system import Operator, as_text_section, build_model, fixed_step_scheme, load_table
 from .timeline import find_origin, require_common_rows
 from .unit_ties import unit_warning
@@ -42,7 +43,10 @@ def prepare(study: Study, table: Table | None = None, noise: str | None = None) 
     origin = find_origin(study.data.origin, table, observations)
     require_covariates(model, origin, times)
 
-    quantities = Quantities(study, model, operator, observations, groups, origin)
+    with within("[model] process_noise"):
+        shocked = shocked_states(study, model, observations)
+
+    quantities = Quantities(study, model, operator, observations, groups, origin, shocked)
     texts, priors = quantities.priors()
     with within("[model] ordering"):
         ordering = parse_ordering(study.model.ordering or [], priors, quantities.parameters)
@@ -68,12 +72,14 @@ def prepare(study: Study, table: Table | None = None, noise: str | None = None) 
         times=times,
         origin=origin,
         parameters=quantities.parameters,
+        per_time=quantities.per_time,
         rate_powers=quantities.rate_powers,
         vary=quantities.vary,
         priors=priors,
         ordering=ordering,
         defaulted=defaulted,
         unit_warning=unit_warning(study.model, quantities, priors),
+        shocked=shocked,
     )
 
 

@@ -139,6 +139,11 @@ class Prior:
         """The range of all but the most extreme draws."""
         return self.law.ppf([1e-6, 1 - 1e-6])
 
+    @functools.cached_property
+    def quartiles(self) -> np.ndarray:
+        """The outer two, on the real line."""
+        return self.unconstrain(self.law.ppf([0.25, 0.75]))
+
     def bounds(self, orders: Mapping[str, Any]) -> tuple[float, float]:
         with np.errstate(all="ignore"):
             ends = self.value(np.array(self.support), orders)

@@ -13,6 +13,7 @@ from . import default_priors
 from .observations import Observation
 from .priors import Prior, parse_prior
 from .sections import Study
+from .shocks import sd_name
 from .system import Operator
 
 _RESERVED = ("chain", "draw", "group", "time")
@@ -27,9 +28,10 @@ class Quantities:
         observations: Sequence[Observation],
         groups: Sequence[str],
         origin: float,
+        shocked: Sequence[str],
     ) -> None:
         self.model, self.operator, self.observations = model, operator, observations
-        self._given = study.priors
+        self._given, self._shock_sds = study.priors, [sd_name(state) for state in shocked]
         with within("[model]"):
             self._powered = powered_names(model, study.model.scaling)
         extra = self._extra_parameters()
@@ -42,13 +44,16 @@ class Quantities:
         )
 
     @property
+    def per_time(self) -> dict[str, float]:
+        if (units := self.defaults.units) is None:
+            return dict.fromkeys(self.model.rates or (), 1.0)
+        powers = {name: round(units.per_time(name), 6) for name in self.model.parameters}
+        return {name: power for name, power in powers.items() if power}
+
+    @property
     def rates(self) -> list[str]:
         """The model's parameters whose unit has a power of time that depends on the order."""
-        model, units = self.model, self.defaults.units
-        rates = model.rates or ()
-        if units is not None:
-            rates = [name for name in model.parameters if round(units.per_time(name), 6)]
-        return [name for name in rates if name not in self._powered]
+        return [name for name in self.per_time if name not in self._powered]
 
     @property
     def rate_powers(self) -> dict[str, int]:
@@ -81,6 +86,7 @@ class Quantities:
 
     def _varying(self, listed: Sequence[str], groups: Sequence[str]) -> list[str]:
         noise = [name for o in self.observations for name in o.parameters.values()]
+        noise += self._shock_sds
         orders = self.operator.order_names
         vary = [name for name in dict.fromkeys(listed) if orders or name != "q"]
         with within("[model] vary"):
@@ -105,6 +111,7 @@ class Quantities:
                 for o in self.observations
                 for prefix, name in o.parameters.items()
             ),
+            *((name, positive) for name in self._shock_sds),
             *((f"{name}_sd", positive) for name in self.vary),
         ]
         names = [name for name, _ in entries]
@@ -120,6 +127,8 @@ class Quantities:
     def _default(self, name: str) -> str:
         if name in self.operator.order_names:
             return default_priors.ORDER
+        if name in self._shock_sds:
+            return default_priors.SHOCKS
         if name in self.operator.parameters or name in switch_parameters(self.model):
             raise ValueError("A kernel's parameter needs a prior, and a switch's time a number.")
         if name in self.parameters:
@@ -137,6 +146,12 @@ class Quantities:
         ranges, orders = self._ranges(), self.operator.order_names
         # One study can be run under several derivatives, so q may be given and not needed.
         with within("[priors]"):
+            for state in self.model.states:
+                if sd_name(state) in self._given and sd_name(state) not in ranges:
+                    raise ValueError(
+                        f"{sd_name(state)} needs process noise on {state}: --process-noise, "
+                        "or `process_noise` under [model]."
+                    )
             require_known("parameter", self._given, ranges | {"q": None})
         texts: dict[str, str | float] = {}
         priors: dict[str, Prior | float] = {}

@@ -79,6 +79,33 @@ class DataSection(_Section):
         return self
 
 
+class RivalSection(_Section):
+    """An ordinary model that memory must beat. It may be just a name, or just the equations."""
+
+    name: str | None = None
+    equations: dict[str, str] | None = None
+    label: str | None = None
+    observe: dict[str, str] = {}  # what each column measures, where that differs
+    priors: dict[str, str | Number] = {}
+
+    @pydantic.model_validator(mode="after")
+    def _has_one_source(self) -> "RivalSection":
+        if (self.name is None) == (self.equations is None):
+            raise ValueError('Give a rival either name = "..." or equations = {...}.')
+        return self
+
+
+def _as_rival(given: Any) -> Any:
+    if isinstance(given, str):
+        return {"name": given}
+    if hasattr(given, "simulate"):
+        if given.equations is None:
+            raise ValueError("A rival must be made from text, so that the result can hold it.")
+        return {"equations": dict(given.equations)}
+    is_bare = isinstance(given, Mapping) and not set(given) & set(RivalSection.model_fields)
+    return {"equations": given} if is_bare else given
+
+
 class ModelSection(_Section):
     name: str | None = None
     equations: dict[str, str] | None = None
@@ -95,6 +122,25 @@ class ModelSection(_Section):
     covariates: list[str] = []
     vary: list[str] = []
     ordering: list[str] | None = None
+    process_noise: bool | list[str] | None = None
+    rivals: bool | list[RivalSection] | None = None
+
+    @pydantic.field_validator("process_noise", mode="plain")
+    @classmethod
+    def _is_switch_or_states(cls, given: Any) -> Any:
+        is_list = isinstance(given, list | tuple) and all(isinstance(x, str) for x in given)
+        if not (is_list or isinstance(given, bool | None)):
+            raise ValueError('Write true, false, or a list of states such as ["prey"].')
+        return list(given) if is_list else given
+
+    @pydantic.field_validator("rivals", mode="before")
+    @classmethod
+    def _is_switch_or_models(cls, given: Any) -> Any:
+        if isinstance(given, bool | None):
+            return given
+        if not isinstance(given, list | tuple):
+            raise ValueError('Write false, or a list of ordinary models such as ["logistic"].')
+        return [RivalSection.model_validate(_as_rival(rival)) for rival in given]
 
     @pydantic.model_validator(mode="after")
     def _has_one_source(self) -> "ModelSection":

@@ -10,6 +10,7 @@ from fode_jax._solvers.schemes import Scheme
 from fode_jax._support.names import plain_name
 
 from .._tables.table import Table
+from .freedoms import Departure
 from .observations import Observation
 from .ordering import Ordering
 from .priors import Prior
@@ -31,13 +32,16 @@ class Setup:
     times: Float[np.ndarray, " time"]
     origin: float
     parameters: list[str]  # of the model, then of its kernel and its observations
+    per_time: dict[str, float]  # the power of 1/time in each parameter that has one
     rate_powers: dict[str, int]  # 1 for a parameter that is only per time, -1 for a duration
     vary: list[str]
     priors: dict[str, Prior | float]  # in the order of the output; a number fixes the value
     ordering: Ordering
     defaulted: list[str]  # the quantities whose prior the study left out
     unit_warning: str | None  # why q depends on the units of the table, if it does
+    shocked: tuple[str, ...]  # the states that have process noise
     scales_incidence: bool = True  # results of format version 1 were fitted without
+    departure: Departure | None = None  # of a rival
 
     @property
     def scaling(self) -> str:

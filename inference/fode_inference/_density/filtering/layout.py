@@ -1,0 +1,129 @@
+"""A study as the filter's programs take it: its series' steps, and the members for each point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from ..._study.freedoms import EVERY, Kind
+from ..._study.shocks import sd_name, usual_spacing
+from ..posterior import Posterior
+from ..programs import Argument, Batch, Program
+from ..system import Changes, breaks_of, measures_of
+from .equations import Equations, Members, Shape
+from .history import RULE, Exponentials, Pool, PowerLaw
+from .kalman import Series
+from .timetable import plan, with_room
+
+Values = dict[str, Float[np.ndarray, "*point group"]]
+
+BATCH = 32
+# Room for steps costs nothing while it is empty, and to outgrow it costs a compilation.
+_LEAST_ROOM = 512
+# So many levels share their modes, and with them their programs.
+_LEVELS_ALIKE = 2
+# Of the kernel at the first levels. The filter's cost goes with the cube of the modes.
+_KERNEL_ERROR = 4e-3
+_PASSES = 2
+
+
+class Layout:
+    """With steps to `end`, by default the last observation. Each `level` halves them."""
+
+    def __init__(
+        self, posterior: Posterior, level: int, end: float = -np.inf, changes: Changes = ()
+    ) -> None:
+        setup, breaks = posterior.setup, breaks_of(posterior.setup, changes)
+        self.posterior, self.level = posterior, level
+        self._spacing = usual_spacing(setup.observations, setup.origin)
+        self._measures = measures_of(setup)
+        groups = range(max(len(setup.groups), 1))
+        self.plans = [plan(setup, g, posterior.window.until, end, breaks, level) for g in groups]
+        self._kernel = self._exponentials() if setup.operator.name == "caputo" else None
+        room = _LEAST_ROOM
+        while room < max(p.timetable.steps for p in self.plans):
+            room *= 4
+        passes = _PASSES if setup.shocked else 1
+        timetables, kernel = with_room(self.plans, room), self._kernel
+        self.room_for_intervals = len(timetables[0].shock_scales)
+        self.series = [
+            Argument(Series(table, kernel.tables(table.lengths) if kernel else None, passes))
+            for table in timetables
+        ]
+        self.equations = Argument(Equations(setup))
+
+    def _exponentials(self) -> Exponentials:
+        lengths = np.concatenate([p.timetable.lengths for p in self.plans])
+        finest = 2.0 ** (self.level % _LEVELS_ALIKE - _LEVELS_ALIKE + 1) * RULE.nodes[0]
+        usual = min(p.edges[1] - p.edges[0] for p in self.plans if len(p.edges) > 1)
+        span = max(p.edges[-1] - p.edges[0] for p in self.plans)
+        tolerance = _KERNEL_ERROR / 10 ** min(self.level // _LEVELS_ALIKE, 2)
+        return Exponentials.fewest(
+            tolerance, finest * lengths.min(), finest * usual / 2**self.level, span
+        )
+
+    @property
+    def example(self) -> Members:
+        return self.members(self.posterior.values(np.zeros((BATCH, self.posterior.sites.size))), 0)
+
+    def program(self, function: Callable, equations: Argument, *others: Argument) -> Program:
+        """Of the equations, a series, its members, and arguments like the `others`."""
+        examples = equations, self.series[0], Batch(self.example), *others
+        return Program(function, *examples, portable=self.posterior.portable, vectorised=True)
+
+    @np.errstate(all="ignore")
+    def members(self, values: Values, group: int) -> Members:
+        """From the `values` of a batch of points."""
+        setup, states = self.posterior.setup, self.posterior.setup.model.states
+
+        def rows(names: Any, otherwise: float = np.nan) -> Float[np.ndarray, "name member"]:
+            found = np.full((len(names), BATCH), otherwise)
+            for row, name in zip(found, names, strict=True):
+                if name in values:
+                    row[:] = values[name][..., group]
+            return found
+
+        def of_columns(prefix: str, otherwise: float) -> Float[np.ndarray, "column member"]:
+            return rows([o.parameters.get(prefix) for o in setup.observations], otherwise)
+
+        names = setup.operator.order_names or [""]
+        orders = rows([names[i % len(names)] for i in range(len(states))], 1.0)
+        time_scale = setup.spacing if setup.scales_incidence else 1.0
+        history, shape = self._history(orders, rows)
+        return Members(
+            parameters=rows(setup.parameters),
+            start=rows([f"{state}_0" for state in states]),
+            shock_sds=rows([sd_name(s) if s in setup.shocked else None for s in states], 0.0)
+            * self._spacing**-orders,
+            spreads=of_columns("sigma", 0.0) ** 2 + 1 / of_columns("phi", np.inf),
+            tails=of_columns("nu", 1.0),
+            flux_scales=time_scale ** (rows([m.order for m in self._measures], 1.0) - 1),
+            history=history,
+            shape=shape,
+        )
+
+    def _history(self, orders: np.ndarray, rows: Callable) -> tuple[PowerLaw | Pool, Shape | None]:
+        if self._kernel is not None:
+            return self._kernel.power_law(orders), None
+        setup, states = self.posterior.setup, len(orders)
+        freedoms = setup.departure.freedoms if setup.departure else {}
+        sizes = dict.fromkeys((Kind.CROWDING, Kind.CROWDING_CURVE), (states, states))
+        sizes |= dict.fromkeys((Kind.POWER, Kind.POWER_CURVE), (len(setup.parameters), states))
+        pools = sum(x.kind is Kind.POOL_SHARE and x.places[1] == EVERY for x in freedoms.values())
+        # A model without a pool has an empty one, and so shares its program.
+        sizes |= dict.fromkeys((Kind.POOL_SHARE, Kind.POOL_TIME), (max(pools, 1), states))
+        found = {kind: np.zeros((*sizes.get(kind, (states,)), BATCH)) for kind in Kind}
+        for (kind, places, scale), value in zip(freedoms.values(), rows(freedoms), strict=True):
+            found[kind][places] += scale * value
+        logs = found[Kind.POOL_SHARE] if pools else found[Kind.POOL_SHARE] - np.inf
+        shares = special.softmax(np.concatenate([0 * orders[None], logs]), axis=0)
+        pool = Pool(shares, np.exp(-found[Kind.POOL_TIME]))
+        return pool, Shape(*(found[Kind[name.upper()]] for name in Shape._fields))
+
+
+def in_batch(values: Values, points: Int[np.ndarray, " point"]) -> Values:
+    """At these points, with the last repeated to fill a batch."""
+    chosen = points[np.minimum(np.arange(BATCH), len(points) - 1)]
+    return {name: x[chosen] if x.ndim > 1 else x for name, x in values.items()}

@@ -1,0 +1,170 @@
+"""Paths of a model with shocks: through the data, beyond them, or from the prior."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..outputs import row_intervals
+from ..posterior import Posterior
+from ..programs import Argument, Batch, Program
+from ..system import Changes
+from ..threads import in_chunks
+from . import following, kalman, smoothing
+from .equations import Equations, Members
+from .layout import BATCH, Layout, in_batch
+
+Points = Float[np.ndarray, "point size"]
+
+
+class Path(NamedTuple):
+    means: dict[str, Float[np.ndarray, "draw group time"]]
+    states: Float[np.ndarray, "draw group time state"]
+
+    @property
+    def ok(self) -> np.ndarray:
+        return np.isfinite(self.states).all(axis=(1, 2, 3))
+
+
+class Hindsight(NamedTuple):
+    """The centre and the variance of each row's mean."""
+
+    ahead: Float[np.ndarray, "point 2 row"]  # given the rows before it
+    left_out: Float[np.ndarray, "point 2 row"]  # given all the others
+    log_spreads: Float[np.ndarray, "point group state"]  # the filter's usual sd of a log state
+
+
+class Paths:
+    """Up to `end`. Those that are `fitted` are given the data, and others take new shocks.
+
+    It starts to compile on creation.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        level: int,
+        end: float,
+        changes: Changes = (),
+        fitted: bool = True,
+    ) -> None:
+        setup, self.posterior = posterior.setup, posterior
+        self._layout = layout = Layout(posterior, level, max(end, setup.times[-1]), changes)
+        self._first_change = min((time for time, _ in changes), default=np.inf)
+        self._retrace: Program | None = None
+        if fitted and setup.shocked:
+            self._retrace = layout.program(kalman.retrace, layout.equations)
+        # The data were not changed, so only the paths are.
+        self._changed = Argument(Equations(setup, changes))
+        course = Batch(self._unanchored(layout.example))
+        self._follow = layout.program(following.follow, self._changed, course)
+
+    def _unanchored(self, members: Members) -> following.Course:
+        room, shape = self._layout.room_for_intervals, members.start.shape
+        anchors = np.zeros((room, members.history.modes, *shape))
+        return following.Course(np.zeros((room, *shape)), anchors, np.zeros((room, BATCH)))
+
+    def _trace(self, members: Members, group: int) -> smoothing.Trace:
+        assert self._retrace is not None
+        layout, timetable = self._layout, self._layout.plans[group].timetable
+        rows, crossings = self._retrace(layout.equations, layout.series[group], Batch(members))
+
+        def first(count: int, arrays: Any) -> Any:
+            return jax.tree.map(lambda x: np.moveaxis(np.asarray(x)[:count], -1, 1).copy(), arrays)
+
+        return smoothing.Trace(
+            timetable, first(timetable.rows, rows), first(timetable.intervals, crossings)
+        )
+
+    def _course(
+        self, members: Members, group: int, rng: np.random.Generator, is_new: bool
+    ) -> following.Course:
+        (timetable, edges, _), course = self._layout.plans[group], self._unanchored(members)
+        normals = rng.standard_normal((timetable.intervals, *members.start.shape))
+        shocks = normals * members.shock_sds * timetable.shock_scales[:, None, None]
+        if self._retrace is not None and not is_new:
+            trace = self._trace(members, group)
+            anchors, given = smoothing.draw_starts(trace, shocks.swapaxes(1, 2), rng)
+            # Beyond the data, and after a change, the filter's linear model has nothing to say.
+            count = (
+                min(timetable.last_observed, int(np.searchsorted(edges, self._first_change))) + 1
+            )
+            course.anchors[:count] = np.moveaxis(anchors[:count], 1, -1)
+            course.is_anchored[:count] = 1
+            shocks[: timetable.last_observed + 1] = given.swapaxes(1, 2)[
+                : timetable.last_observed + 1
+            ]
+        course.shocks[: len(shocks)] = shocks
+        return course
+
+    def _of_each_group(self, z: Points, function: Callable[[Members, int, int], Any]) -> list[Any]:
+        """`function` of a batch's members, their group and the first point. Points come first."""
+        values = self.posterior.values(z)
+
+        @np.errstate(all="ignore")
+        def some(points: np.ndarray) -> list[Any]:
+            batch, groups = in_batch(values, points), range(len(self._layout.plans))
+            found = [function(self._layout.members(batch, g), g, int(points[0])) for g in groups]
+            return jax.tree.map(lambda x: np.moveaxis(x, -1, 0)[: len(points)], found)
+
+        return in_chunks(some, np.arange(len(z)), BATCH)
+
+    def at(
+        self,
+        z: Points,
+        times: np.ndarray,
+        rng: np.random.Generator,
+        since: np.ndarray | None = None,
+        start: Mapping[int, float] | None = None,
+    ) -> Path:
+        """An incidence counts from `since`, by default for the usual spacing.
+
+        With `start` it is a new series, whose starts are multiplied by these factors.
+        """
+        setup, seed = self.posterior.setup, int(rng.integers(2**63))
+        since = np.maximum(times - setup.spacing if since is None else since, setup.origin)
+        states = len(setup.model.states)
+        is_flux = np.r_[np.zeros(states, bool), [o.is_incidence for o in setup.observations]]
+
+        def read(members: Members, group: int, first: int) -> np.ndarray:
+            for state, factor in (start or {}).items():
+                members.start[state] *= factor
+            own = np.random.default_rng([seed, group, first])
+            course = Batch(self._course(members, group, own, start is not None))
+            series, timetable = self._layout.series[group], self._layout.plans[group].timetable
+            nodes = np.asarray(self._follow(self._changed, series, Batch(members), course))
+            found = following.values_at(timetable, nodes, times)
+            if is_flux.any():
+                fluxes = nodes[:, :, is_flux]
+                found[:, is_flux] = following.integrals_between(timetable, fluxes, since, times)
+            return found
+
+        found = np.stack(self._of_each_group(z, read), axis=1)
+        means = {o.name: found[..., states + i] for i, o in enumerate(setup.observations)}
+        return Path(means, found[..., :states])
+
+    def at_rows(
+        self, z: Points, rng: np.random.Generator
+    ) -> dict[str, Float[np.ndarray, "draw row"]]:
+        """The mean of each observation."""
+        setup = self.posterior.setup
+        means = self.at(z, setup.times, rng, row_intervals(setup)).means
+        place = functools.partial(np.searchsorted, setup.times)
+        return {o.name: means[o.name][:, o.groups, place(o.times)] for o in setup.observations}
+
+    def hindsight(self, z: Points) -> Hindsight:
+        def look_back(members: Members, group: int, _: int) -> tuple[np.ndarray, np.ndarray]:
+            trace = self._trace(members, group)
+            spreads = smoothing.log_spreads(trace)[: trace.timetable.last_observed + 1]
+            moments = np.array([trace.rows[:2], smoothing.left_out(trace)])
+            return moments, np.median(np.nan_to_num(spreads), axis=0).T
+
+        found = self._of_each_group(z, look_back)
+        rows = sum(len(o.values) for o in self.posterior.setup.observations)
+        moments = np.zeros((len(z), 2, 2, rows))
+        for own, (part, _) in zip(self._layout.plans, found, strict=True):
+            moments[..., own.places] = part
+        return Hindsight(moments[:, 0], moments[:, 1], np.stack([x for _, x in found], axis=1))

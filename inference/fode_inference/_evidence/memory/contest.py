@@ -1,0 +1,188 @@
+"""Weigh the fractional model against its rivals, as exactly as the outcome needs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fode_jax._support.progress import Update
+
+from ..._density.threads import each
+from ..._study import rivals
+from ..._study.setup import Setup
+from ..bridge import Estimate
+from ..weighing import SURE_ROUNDS, Weighing
+from .contenders import Contender, Entry, weigh
+from .departures import FURTHER, SHAPE, USUAL, Course, Rival
+
+NEEDED_LEAD = math.log(10)
+# A lead counts only beyond so many Monte Carlo errors.
+ERRORS_OF_MARGIN = 2
+# A first estimate can be too low by more than its error, but hardly by this much.
+_SCREENING_MARGIN = 5.0
+# Starts from the priors: for a relative of the fitted model, and for a search from scratch.
+_GLANCE, _SEARCH = 1, 5
+ORDINARY, NOISE = "ordinary", "noise"
+SHOCKS = "random shocks to growth"
+
+
+def fractional_names(setup: Setup) -> tuple[str, str]:
+    """In the table, and in a sentence."""
+    if setup.shocked:
+        return "caputo + noise", f"the Caputo model with {SHOCKS}"
+    return "caputo", "the Caputo model"
+
+
+class Contest:
+    """`fitted` is the user's fractional model, and `null` the evidence for it at q = 1."""
+
+    def __init__(
+        self, fitted: Contender, null: Estimate | None, course: Course, update: Update
+    ) -> None:
+        self.contenders, self.fitted, self._null = {fitted.name: fitted}, fitted, null
+        self._course, self._update, self._setup = course, update, fitted.posterior.setup
+        states = self._setup.model.states
+        self._shocked = self._setup.shocked or [states[i] for i in course.mattering]
+        self._rng = np.random.default_rng([self._setup.sampler.seed, 9])
+
+    @property
+    def null(self) -> Contender:
+        return self.contenders[NOISE if self._setup.shocked else ORDINARY]
+
+    @property
+    def champion(self) -> Contender:
+        return max((x for x in self.contenders.values() if x.has_memory), key=lambda x: x.value)
+
+    @property
+    def rivals(self) -> list[Contender]:
+        """From best to worst."""
+        return sorted(
+            (x for x in self.contenders.values() if not x.has_memory), key=lambda x: -x.value
+        )
+
+    @property
+    def lead(self) -> Estimate:
+        champion, best = self.champion, self.rivals[0]
+        return Estimate(champion.value - best.value, math.hypot(champion.error, best.error))
+
+    @property
+    def is_won(self) -> bool:
+        """By memory, against even the most that each rival's error allows."""
+        champion = self.champion
+        return all(
+            champion.value - x.value - ERRORS_OF_MARGIN * math.hypot(champion.error, x.error)
+            > NEEDED_LEAD
+            for x in self.rivals
+        )
+
+    def run(self) -> None:
+        """A stage that could not change the answer is left out."""
+        self._enter_rivals()
+        self._settle()
+        stages = {False: self._help_memory, True: self._help_the_rivals}
+        while (stage := stages.pop(self.is_won, None)) is not None:
+            stage()
+            self._settle()
+
+    def _enter_rivals(self) -> None:
+        fitted, ordinary = self.fitted, rivals.without_memory(self._setup)
+        noisy, calm = rivals.with_shocks(ordinary, self._shocked), rivals.without_shocks(ordinary)
+        self._enter(Entry(NOISE, f"an ordinary model with {SHOCKS}", noisy, [fitted], _GLANCE))
+        relatives = [fitted, self.contenders[NOISE]]
+        self._enter(Entry(ORDINARY, "your ordinary model (q = 1)", calm, relatives, _GLANCE))
+        self.null.known = self._null
+        self._enter(*self._departures(USUAL))
+        self._enter(*self._shaken([SHAPE]))
+        for label, own in rivals.own_rivals(self._setup).items():
+            name, words = f"your {label}", f"your rival {label}"
+            noisy = rivals.with_shocks(own, own.model.states)
+            shaken = self._enter(
+                Entry(f"{name} + noise", f"{words} with {SHOCKS}", noisy, [], _SEARCH)
+            )
+            self._enter(Entry(name, words, own, shaken, _SEARCH))
+
+    def _help_memory(self) -> None:
+        """The fractional model with shocks if it had none, and without them if it had."""
+        fitted, setup = self.fitted, self._setup
+        other = (
+            rivals.without_shocks(setup)
+            if setup.shocked
+            else rivals.with_shocks(setup, self._shocked)
+        )
+        self._enter(
+            Entry(
+                *fractional_names(other),
+                other,
+                [fitted, self.null if setup.shocked else self.contenders[NOISE]],
+            )
+        )
+
+    def _help_the_rivals(self) -> None:
+        """More of them, and a wider search for the others: a mode missed there is a false claim."""
+        self._enter(*self._departures(FURTHER), *self._shaken([x for x in USUAL if x is not SHAPE]))
+        again = []
+        for entry in self._departures(USUAL):
+            earlier, shaken = (self.contenders[entry.name + x] for x in ("", " + noise"))
+            again.append(
+                entry._replace(relatives=[earlier, shaken], effort=_SEARCH, earlier=earlier)
+            )
+        self._enter(*again)
+
+    def _departures(self, kinds: Sequence[Rival]) -> list[Entry]:
+        relatives = [self.fitted, self.contenders[NOISE], self.contenders[ORDINARY]]
+        return [
+            Entry(kind.name, kind.description, setup, relatives)
+            for kind in kinds
+            if (setup := kind.setup(relatives[-1].posterior.setup, self._course)) is not None
+        ]
+
+    def _shaken(self, kinds: Sequence[Rival]) -> list[Entry]:
+        noise = self.contenders[NOISE]
+        return [
+            Entry(
+                f"{kind.name} + noise",
+                f"{kind.description} and {SHOCKS}",
+                setup,
+                [self.contenders[kind.name], noise],
+            )
+            for kind in kinds
+            if (setup := kind.setup(noise.posterior.setup, self._course)) is not None
+        ]
+
+    def _enter(self, *entries: Entry) -> list[Contender]:
+        if entries:
+            self._update(f"Fitting the rivals: {', '.join(entry.name for entry in entries)}", None)
+        found = each(
+            lambda pair: weigh(*pair), zip(entries, self._rng.spawn(len(entries)), strict=True)
+        )
+        self.contenders |= {contender.name: contender for contender in found}
+        return found
+
+    def _settle(self) -> None:
+        while doubtful := self._doubtful():
+            self._update("Weighing the closest rivals more exactly", None)
+            each(Weighing.improve, doubtful)
+
+    def _doubtful(self) -> list[Weighing]:
+        """The estimates on which the answer, or the name of the best rival, may depend."""
+        champion, best, lead = self.champion, self.rivals[0], self.lead
+        margin = lead.value - NEEDED_LEAD
+        is_close = abs(margin) < 2 * ERRORS_OF_MARGIN * lead.error
+
+        def matters(one: Contender, weighing: Weighing) -> bool:
+            if one.has_memory:
+                gap = max(champion.value, best.value + NEEDED_LEAD) - one.value
+            else:
+                gap = max(best.value, champion.value - NEEDED_LEAD) - one.value
+            if weighing.rounds == 1:
+                reach = _SCREENING_MARGIN if margin > 0 or one.has_memory else 1.0
+                return gap < reach + 3 * one.error
+            if margin > 0 and weighing.rounds < SURE_ROUNDS and not one.has_memory:
+                return gap < _SCREENING_MARGIN / 2 + 3 * one.error
+            return gap < 4 * one.error and (is_close or margin > 0 or one.error > 0.5)
+
+        return [
+            x.weighing
+            for x in self.contenders.values()
+            if x.weighing and x.weighing.can_improve and x.known is None and matters(x, x.weighing)
+        ]

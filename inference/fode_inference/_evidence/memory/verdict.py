@@ -1,0 +1,242 @@
+"""Answer "is there memory?" for a finished fit."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from fode_jax._support.progress import Update
+
+from ..._density.filtering.paths import Paths
+from ..._density.posterior import Posterior
+from ..._density.solver import figure_times
+from ..._study.setup import Setup
+from ..bayes_factor import BayesFactor, odds_text
+from ..bridge import Estimate
+from ..summary import BAND_LEVELS
+from . import separation
+from .contenders import Contender
+from .contest import NEEDED_LEAD, ORDINARY, Contest, fractional_names
+from .departures import course_of
+
+Answer = Literal["yes", "no", "unclear"]
+
+_DRAWS = 160
+_PATH_LEVELS = (1, 3, 5)
+# A curve is monotone if it never turns back by more than this share of its range.
+_SLIGHT_TURN = 0.1
+_OTHER_KERNELS = {
+    "caputo_fabrizio": "A Caputo-Fabrizio model is an ordinary one in another form, with a memory "
+    "that fades exponentially, so its q is no evidence of long memory.",
+    "atangana_baleanu": "The Atangana-Baleanu derivative has a time scale built in, so its odds "
+    "depend on the unit of time, and are not put to the rivals.",
+    "generalized_caputo": "A kernel of your own need not be the ordinary model at any q, and may "
+    "have no long memory, so it is not put to the rivals.",
+}
+_USE_CAPUTO = "To ask about memory, fit a Caputo model with q free."
+
+
+@dataclasses.dataclass(frozen=True)
+class Score:
+    model: str
+    description: str
+    has_memory: bool
+    log_marginal: float
+    log_marginal_error: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """Whether the data need memory. `answer` is "yes", "no" or "unclear"; `text` says why."""
+
+    answer: Answer
+    text: str
+    scores: tuple[Score, ...] = dataclasses.field(default=(), repr=False)
+
+    @property
+    def rivals(self) -> pd.DataFrame:
+        """Each model that was weighed, best first, with its log marginal likelihood."""
+        columns = [field.name for field in dataclasses.fields(Score)]
+        rows = [dataclasses.astuple(score) for score in self.scores]
+        table = pd.DataFrame(rows, columns=columns).set_index("model")
+        return table[["log_marginal", "log_marginal_error", "has_memory", "description"]]
+
+
+class TwoFits(NamedTuple):
+    """The best model with memory, and the best without."""
+
+    names: tuple[str, str]
+    times: Float[np.ndarray, " time"]
+    bands: dict[str, Float[np.ndarray, "2 level group time"]]
+
+
+class Verdict(NamedTuple):
+    memory: Memory
+    fits: TwoFits | None = None
+
+
+class Case(NamedTuple):
+    """What the verdict needs of a fit."""
+
+    setup: Setup
+    method: str
+    doubt: str  # why the fit cannot be trusted, if it cannot
+    odds: BayesFactor | None
+    z: Float[np.ndarray, "draw size"]
+    evidence: Callable[[], Estimate]
+
+
+def _memory(answer: Answer, *sentences: str, scores: tuple[Score, ...] = ()) -> Memory:
+    return Memory(
+        answer, " ".join([f"Is there memory? {answer.capitalize()}.", *sentences]), scores
+    )
+
+
+def _without_rivals(case: Case) -> Memory | None:
+    """The answer, if the fit itself settles it."""
+    setup, odds = case.setup, case.odds
+    derivative = setup.operator.name
+    sound_odds = [odds.verdict] if odds is not None and not odds.rough else []
+    if derivative == "conformable":
+        clock = "A conformable q below 1 is a slowing clock: it says nothing about memory."
+        return _memory("no", *(sound_odds or [clock]), _USE_CAPUTO)
+    if derivative == ORDINARY:
+        return _memory("unclear", "An ordinary model has no order to test.", _USE_CAPUTO)
+    if case.method != "nuts":
+        return _memory("unclear", f'method = "{case.method}" weighs no evidence: a full fit does.')
+    if case.doubt:
+        return _memory("unclear", f"Since {case.doubt}, its q is no evidence either way.")
+    if odds is not None and not odds.rough and odds.log_value >= 0:
+        return _memory("no", odds.verdict)
+    if derivative in _OTHER_KERNELS:
+        return _memory("unclear", *sound_odds, _OTHER_KERNELS[derivative], _USE_CAPUTO)
+    if odds is None:
+        return _memory("unclear", "An order that is fixed by hand is not tested.", _USE_CAPUTO)
+    if setup.study.model.rivals is False:
+        return _memory("unclear", *sound_odds, "The rivals, which would test that, were skipped.")
+    return None
+
+
+def judge(case: Case, update: Update) -> Verdict:
+    if (settled := _without_rivals(case)) is not None:
+        return Verdict(settled)
+    update("Preparing the rivals", None)
+    setup, rng = case.setup, np.random.default_rng([case.setup.sampler.seed, 10])
+    own, null = case.evidence(), None
+    if case.odds is not None and not case.odds.rough:
+        spare = (
+            max(case.odds.log_error**2 - own.error**2, 0)
+            if case.odds.method == "bridge"
+            else case.odds.log_error**2 + own.error**2
+        )
+        null = Estimate(own.value + case.odds.log_value, math.sqrt(spare))
+    fitted = Contender(*fractional_names(setup), True, Posterior(setup), known=own, z=case.z)
+    times = np.unique(np.r_[setup.origin, setup.observed_times])
+    if (solved := _solved(fitted, times, rng)) is None:
+        return Verdict(_memory("unclear", "The model is too stiff for the rivals' solver."))
+    values = fitted.posterior.values(case.z)
+    params = {name: float(np.median(values[name])) for name in setup.parameters}
+    contest = Contest(fitted, null, course_of(setup, times, solved, params), update)
+    contest.run()
+    update("Comparing the best two fits", None)
+    return _outcome(contest, solved[0], rng)
+
+
+def _paths(contender: Contender, level: int) -> Paths:
+    return Paths(contender.posterior, level, separation.horizon(contender.posterior.setup))
+
+
+def _solved(
+    fitted: Contender, times: np.ndarray, rng: np.random.Generator
+) -> Float[np.ndarray, "group time state"] | None:
+    """The median states."""
+    for level in _PATH_LEVELS:
+        path = _paths(fitted, level).at(fitted.draws(32), times, rng)
+        if path.ok.mean() > 0.5:
+            return np.median(path.states[path.ok], axis=0)
+    return None
+
+
+def _outcome(contest: Contest, states: np.ndarray, rng: np.random.Generator) -> Verdict:
+    ranked = sorted(contest.contenders.values(), key=lambda x: -x.value)
+    scores = tuple(Score(x.name, x.description, x.has_memory, x.value, x.error) for x in ranked)
+    champion, best, lead = contest.champion, contest.rivals[0], contest.lead
+    unsolved = [x.description for x in contest.rivals if not np.isfinite(x.value)]
+    if (unsolved and lead.value > NEEDED_LEAD) or not any(x.weighing for x in contest.rivals):
+        text = f"One rival could not be solved, and so is not ruled out: {unsolved[0]}."
+        return Verdict(_memory("unclear", text, scores=scores))
+    shown = next((x for x in contest.rivals if x.weighing), best)
+    level = max(1, champion.level, shown.level)
+    fits = [separation.Fit(_paths(x, level), x.draws(_DRAWS)) for x in (champion, shown)]
+    two = _two_fits((champion.name, shown.name), fits, rng)
+    if contest.is_won:
+        return Verdict(_memory("yes", *_why_yes(contest, two), scores=scores), two)
+    advice = separation.advice(fits[0], fits[1], states, rng)
+    return Verdict(_memory("unclear", *_why_unclear(contest), advice, scores=scores), two)
+
+
+def _two_fits(
+    names: tuple[str, str], fits: list[separation.Fit], rng: np.random.Generator
+) -> TwoFits:
+    setup = fits[0].paths.posterior.setup
+    times = np.union1d(figure_times(setup), setup.observed_times)
+    means = [fit.paths.at(fit.z, times, rng).means for fit in fits]
+    bands = {
+        o.name: np.array([np.nanquantile(own[o.name], BAND_LEVELS, axis=0) for own in means])
+        for o in setup.observations
+    }
+    return TwoFits(names, times, bands)
+
+
+def _sentence(text: str) -> str:
+    return text[0].upper() + text[1:]
+
+
+def _why_yes(contest: Contest, fits: TwoFits) -> list[str]:
+    champion, rivals = contest.champion, contest.rivals
+    sentences = [
+        f"{_sentence(champion.description)} beats all {len(rivals)} rivals without memory.",
+        f"It beats the best, {rivals[0].description}, by {odds_text(contest.lead.value)}.",
+    ]
+    if _is_one_monotone_series(champion.posterior.setup, fits):
+        sentences.append(
+            "But any single curve that only rises or only falls solves some ordinary equation, "
+            "so this cannot rule out every other law of growth or loss, nor several hidden pools. "
+            "A replicate from another start, or a perturbation, would test the first."
+        )
+    return sentences
+
+
+def _is_one_monotone_series(setup: Setup, fits: TwoFits) -> bool:
+    for o in setup.observations:
+        curve = o.evened(fits.bands[o.name][0, 1, 0, fits.times <= setup.times[-1]])
+        turns = min(np.max(np.maximum.accumulate(x) - x) for x in (curve, -curve))
+        if turns > _SLIGHT_TURN * np.ptp(curve):
+            return False
+    return len(setup.groups) < 2
+
+
+def _why_unclear(contest: Contest) -> list[str]:
+    champion, best, lead = contest.champion, contest.rivals[0], contest.lead
+    odds, rival = odds_text(lead.value), _sentence(best.description)
+    if lead.value > NEEDED_LEAD:
+        return [
+            f"{_sentence(champion.description)} leads its best rival, {best.description}, by about "
+            f"{odds}, but the Monte Carlo error is too large to be sure of 10 to 1."
+        ]
+    if lead.value < 0:
+        sentences = [f"{rival} does as well as {champion.description}, or better: by {odds}."]
+    else:
+        sentences = [
+            f"{rival} does about as well as {champion.description}, which leads by only {odds}; "
+            "10 to 1 is needed."
+        ]
+    fitted, null = contest.fitted, contest.null
+    if null is not best and fitted.value > null.value:
+        gain = odds_text(fitted.value - null.value)
+        sentences.insert(0, f"An order below 1 beats q = 1 by {gain}, but that need not be memory.")
+    return sentences

@@ -1,0 +1,179 @@
+"""Each rival is the model that the manual says it is, and is weighed rightly."""
+
+import dataclasses
+
+import fode_inference as fi
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from fode_inference._density.filtering.filter import Filter
+from fode_inference._density.filtering.paths import Paths
+from fode_inference._density.posterior import Posterior
+from fode_inference._evidence.memory import departures
+from fode_inference._evidence.memory.contenders import Entry, weigh
+from fode_inference._sampling import starts
+from fode_inference._study import rivals
+from fode_inference._study.freedoms import Kind
+from fode_inference._study.preparation import prepare
+from scipy import special
+from scipy.integrate import solve_ivp
+
+import fode_jax as fj
+
+TIMES = np.arange(12.0)
+KINDS = {kind.name: kind for kind in (*departures.USUAL, *departures.FURTHER)}
+EPIDEMIC = {"beta": 1.1, "gamma": 0.3, "N": 1000.0}
+
+
+def sir(t, y, p):
+    cases = p["beta"] * y[0] * y[1] / p["N"]
+    return [-cases, cases - p["gamma"] * y[1], p["gamma"] * y[1]]
+
+
+def solved(rate, start):
+    return solve_ivp(rate, (0, 11), start, "DOP853", TIMES, rtol=1e-10, atol=1e-10).y.T
+
+
+STATES = solved(lambda t, y: sir(t, y, EPIDEMIC), [995, 5, 0])
+TABLE = pd.DataFrame({"time": TIMES, "I": STATES[:, 1]})
+STUDY = fi.Study(data=TABLE, model="sir", priors=EPIDEMIC | {"S_0": 995, "I_0": 5, "R_0": 0})
+
+
+def rival_of(study, name):
+    ordinary = rivals.without_memory(prepare(study))
+    course = departures.course_of(ordinary, TIMES, STATES[None], EPIDEMIC)
+    return KINDS[name].setup(ordinary, course)
+
+
+def drawn(name):
+    """A rival's path at a draw of its freedoms, their coefficients, and the sizes."""
+    posterior, rng = Posterior(setup := rival_of(STUDY, name)), np.random.default_rng(0)
+    z = posterior.sites.sample(rng, 1, tail=0.3)
+    shapes = {Kind.TREND: 3, Kind.CLOCK: 3, Kind.POOL_SHARE: (1, 3), Kind.POOL_TIME: (1, 3)}
+    found = {kind: np.zeros(shapes.get(kind, (3, 3))) for kind in Kind}
+    for key, (kind, places, scale) in setup.departure.freedoms.items():
+        found[kind][places] += scale * posterior.quantities(z)[key][0]
+    typical, floor = setup.departure.sizes
+    path = Paths(posterior, 3, 11).at(z, TIMES, rng).states[0, 0]
+    assert np.abs(path - STATES).max() > 10
+    return path, found, lambda y: np.log(np.hypot(y, floor) / typical)
+
+
+def test_a_shape_adds_crowding_to_each_individuals_growth():
+    path, c, logs = drawn("joint shape")
+
+    def rate(t, y):
+        return sir(t, y, EPIDEMIC) + y * (
+            c[Kind.CROWDING] @ logs(y) + c[Kind.CROWDING_CURVE] @ logs(y) ** 2
+        )
+
+    np.testing.assert_allclose(path, solved(rate, STATES[0]), rtol=1e-4)
+
+
+def test_powers_change_the_rates_and_conserve_what_flows():
+    path, c, logs = drawn("powers")
+
+    def rate(t, y):
+        factors = np.exp(c[Kind.POWER] @ logs(y) + c[Kind.POWER_CURVE] @ logs(y) ** 2)
+        return sir(t, y, dict(zip(EPIDEMIC, factors * list(EPIDEMIC.values()), strict=True)))
+
+    assert (c[Kind.POWER] != 0).tolist() == [[1, 1, 0], [0, 1, 0], [0, 0, 0]]
+    np.testing.assert_allclose(path, solved(rate, STATES[0]), rtol=1e-4)
+    np.testing.assert_allclose(path.sum(axis=1), 1000, rtol=1e-8)
+
+
+def test_a_hidden_pool_is_one_more_ordinary_state_for_each():
+    path, c, _ = drawn("hidden pool")
+    share, time = special.expit(c[Kind.POOL_SHARE][0]), np.exp(c[Kind.POOL_TIME][0])
+
+    def rate(t, x):
+        f, hidden = np.array(sir(t, x[:3], EPIDEMIC)), x[3:]
+        return np.r_[f - share * hidden / time, f - hidden / time]
+
+    np.testing.assert_allclose(path, solved(rate, [*STATES[0], 0, 0, 0])[:, :3], rtol=1e-4)
+
+
+def test_drift_changes_the_clock_and_the_growth():
+    path, c, _ = drawn("drift")
+
+    def rate(t, y):
+        return (t + 0.1) ** c[Kind.CLOCK] * sir(t, y, EPIDEMIC) + y * c[Kind.TREND] * (t / 11 - 0.5)
+
+    np.testing.assert_allclose(path, solved(rate, STATES[0]), rtol=1e-4)
+
+
+def test_a_python_function_gets_the_rivals_of_its_text():
+    function = fj.Model(
+        lambda *x: jnp.array(sir(*x)), ["S", "I", "R"], list(EPIDEMIC), rates=["beta", "gamma"]
+    )
+    study = STUDY.updated(model={"name": None, "python": function})
+    for name in ("joint shape", "powers"):
+        assert rival_of(study, name).departure.freedoms == rival_of(STUDY, name).departure.freedoms
+    text, python = (Posterior(rival_of(own, "powers")) for own in (STUDY, study))
+    z = text.sites.sample(np.random.default_rng(0), 4, tail=0.3)
+    np.testing.assert_allclose(
+        Filter(python).log_density(z), Filter(text).log_density(z), rtol=1e-9
+    )
+
+
+def test_a_rivals_marginal_likelihood_agrees_with_quadrature():
+    noisy = TABLE.assign(I=TABLE["I"] * np.random.default_rng(1).lognormal(0, 0.2, 12))
+    setup = rival_of(STUDY.updated(data={"frame": noisy}), "drift")
+    setup = dataclasses.replace(setup, priors=setup.priors | {"drift 1": 0.0, "drift 2": 0.0})
+    weighing = weigh(Entry("", "", setup, [], 1), np.random.default_rng(2)).weighing
+    found, mode = weighing.to_within(0.02), weighing.modes[0]
+    step = 0.4
+    grid = mode.best.z + step * (np.indices((61, 61)).reshape(2, -1).T - 30) @ mode.basis.T
+    total = special.logsumexp(Filter(Posterior(setup)).log_density(grid))
+    expected = total + np.linalg.slogdet(step * mode.basis)[1]
+    assert found.value == pytest.approx(expected, abs=4 * found.error)
+
+
+def test_a_rival_starts_from_rates_that_mean_the_same_in_any_unit():
+    def carried(unit):
+        table = pd.DataFrame({"time": TIMES * unit, "y": np.exp(-TIMES / 4)})
+        source = Posterior(prepare(fi.Study(data=table, model="decay")))
+        target = Posterior(rivals.without_memory(source.setup))
+        return starts.at_order_one(source, target, np.array([0.1, 0.2, 0.3, 0.4]))
+
+    np.testing.assert_allclose(carried(1), carried(365), atol=1e-5)
+
+
+GROWTH = fi.Study(
+    data=pd.DataFrame({"time": TIMES, "N": TIMES + 1}),
+    model="logistic",
+    priors={"K": "Uniform(5, 50)", "N_0": 1, "q": "Uniform(0.5, 1)"},
+)
+
+
+def test_a_users_rival_is_measured_as_the_study_is_and_shares_its_priors():
+    listed = [
+        "decay",
+        {"x": "a*x*log(K/x)"},
+        {"name": "logistic", "priors": {"K": 20}, "label": "K"},
+    ]
+    found = rivals.own_rivals(prepare(GROWTH.updated(model={"rivals": listed})))
+    assert list(found) == ["decay", "rival 2", "K"]
+    assert [own.observations[0].expression.text for own in found.values()] == ["y", "x", "N"]
+    assert found["rival 2"].fixed == {"x_0": 1}
+    assert found["rival 2"].priors["K"].support == (5, 50)
+    assert found["K"].fixed == {"K": 20, "N_0": 1}
+
+
+@pytest.mark.parametrize(
+    ("listed", "reason"),
+    [
+        (["logistc"], "logistic"),
+        (["sir"], "no state 'N'"),
+        (["decay", "decay"], "Give one a `label`"),
+        ("decay", "a list of ordinary models"),
+        ([{"label": "x"}], "either name"),
+        ([{"name": "decay", "prior": {}}], "priors"),
+        ([{"name": "decay", "observe": {"M": "y"}}], "Unknown column 'M'"),
+        ([fj.Model(sir, ["S", "I", "R"], list(EPIDEMIC))], "made from text"),
+    ],
+)
+def test_a_mistake_in_a_rival_is_found_before_the_fit(listed, reason):
+    with pytest.raises(ValueError, match=reason):
+        fi.fit(GROWTH.updated(model={"rivals": listed}))
