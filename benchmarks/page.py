@@ -1,7 +1,7 @@
 """Write docs/benchmarks.md from the latest figures of each stack."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from fode_jax._support.style import grid, line_style, tidy
 
+from . import memory_page
 from .common import ROOT
+from .markdown import duration, table
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = ROOT / "docs"
@@ -31,29 +33,19 @@ The cores are shared, so expect ratios to move by a quarter from run to run.
 """
 
 
-def _time(seconds: float) -> str:
-    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
-
-
-def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    lines = [list(header), ["---"] * len(list(header)), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
-
-
 def _against_ordinary(found: dict) -> tuple[float, str]:
     seconds = found["seconds"]
-    detail = ", ".join(f"{name} {_time(x)}" for name, x in seconds.items())
+    detail = ", ".join(f"{name} {duration(x)}" for name, x in seconds.items())
     return seconds["ours"] / min(seconds["odeint"], seconds["diffrax"]), detail
 
 
 def _speed_up(found: dict) -> tuple[float, str]:
-    peer = f"{found.get('method', 'PECE')}, {found['steps']} steps, {_time(found['seconds'])}"
-    return found["seconds"] / found["ours"], f"ours {_time(found['ours'])}; {peer}"
+    peer = f"{found.get('method', 'PECE')}, {found['steps']} steps, {duration(found['seconds'])}"
+    return found["seconds"] / found["ours"], f"ours {duration(found['ours'])}; {peer}"
 
 
 def _ratio(times: dict, ours: str, other: str) -> tuple[float, str]:
-    return times[ours] / times[other], f"{_time(times[ours])} against {_time(times[other])}"
+    return times[ours] / times[other], f"{duration(times[ours])} against {duration(times[other])}"
 
 
 def _draws_a_second(found: dict) -> tuple[float, str]:
@@ -142,8 +134,8 @@ def _default_fits(stack: str, found: dict) -> str:
     rows = [row(kind, [run for run in found["runs"] if run["kind"] == kind]) for kind in kinds]
     outcomes = "Converged at the best mode", "Said that it failed", "Lower mode, unsaid"
     header = ["Kind", "Fits", *outcomes, "Median time", "Longest"]
-    table = _table(header, [*rows, row("**all**", found["runs"])])
-    return f"{_ON_DEFAULT_FITS.format(stack=stack, demo=_time(found['demo']))}\n{table}"
+    counts = table(header, [*rows, row("**all**", found["runs"])])
+    return f"{_ON_DEFAULT_FITS.format(stack=stack, demo=duration(found['demo']))}\n{counts}"
 
 
 def _draw_work_precision(curves: dict) -> None:
@@ -170,7 +162,7 @@ def write() -> None:
         for work, key, read in _ROWS
         if any(s.get(key) for s in stacks)
     ]
-    parts += [_table(["Work", *(s["stack"] for s in stacks)], rows), _ON_THE_FIT]
+    parts += [table(["Work", *(s["stack"] for s in stacks)], rows), _ON_THE_FIT]
 
     def first(section: str) -> tuple[str, Any]:
         return next(((s["stack"], s[section]) for s in stacks if s.get(section)), ("", None))
@@ -202,11 +194,11 @@ def write() -> None:
             "Memory is the scratch space that XLA allots to a gradient on the frozen mesh.\n"
         )
         rows = [
-            [t, x["steps"], x["modes"], _time(x["seconds"]), f"{x['gradient_megabytes']:.2f}"]
+            [t, x["steps"], x["modes"], duration(x["seconds"]), f"{x['gradient_megabytes']:.2f}"]
             for t, x in found.items()
         ]
         parts.append(
-            _table(["Horizon", "Steps", "Modes of the mesh", "Solve", "Gradient's peak MB"], rows)
+            table(["Horizon", "Steps", "Modes of the mesh", "Solve", "Gradient's peak MB"], rows)
         )
     stack, found = first("states")
     if found:
@@ -214,11 +206,11 @@ def write() -> None:
             f"## States\n\nOn {stack}: a ring of competing species at q = 0.8 and rtol 1e-6.\n"
         )
         rows = [
-            [n, _time(x["solve"]), _time(x["gradient"]), f"{x['gradient_megabytes']:.2f}"]
+            [n, duration(x["solve"]), duration(x["gradient"]), f"{x['gradient_megabytes']:.2f}"]
             for n, x in found.items()
         ]
         parts.append(
-            _table(
+            table(
                 ["States", "Solve with step control", "Gradient, frozen", "Gradient's peak MB"],
                 rows,
             )

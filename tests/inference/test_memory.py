@@ -101,7 +101,7 @@ def test_another_growth_law_is_not_memory(fode, tmp_path):
     assert (code, result.memory.answer) == (0, "unclear")
     assert result.bayes_factor().value < 0.001
     assert out.startswith("Is there memory? Unclear.")
-    assert "Your rival gompertz" in result.memory.text
+    assert "your rival gompertz" in result.memory.text
     assert "The best test between them is a" in result.memory.text
     scores = result.memory.rivals["log_marginal"]
     assert scores.index[0] == "your gompertz"

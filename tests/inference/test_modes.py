@@ -52,7 +52,8 @@ def test_a_flat_line_through_cycles_is_poor_and_claims_no_memory():
     result = fi.fit(fi.Study(data=data, model="logistic", sampler=QUICK))
     assert result.findings[0].code == "poor_fit"
     assert not result.converged
-    assert ["POOR" in sentence for sentence in headline(record_of(result))] == [True]
+    assert ["POOR" in sentence for sentence in headline(record_of(result))] == [True, False]
+    assert result.memory.answer == "unclear"
     assert result.bayes_factor().verdict.startswith("No odds are given")
 
 

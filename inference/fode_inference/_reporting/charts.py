@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from .._density.posterior import Posterior
+from .._evidence.memory.two_fits import has_log_time
 from .._evidence.model_checks import autocorrelation
 from .._evidence.replication import RANKED_DRAWS
 from .._evidence.summary import BAND_LEVELS, Scalars
@@ -65,9 +66,11 @@ def rivals(record: Record) -> Chart | None:
     def bands(column: str, group: int) -> list[np.ndarray]:
         return list(fits.bands[column][:, :, group])
 
-    timeline = figures.Timeline(record.time_label, fits.times, record.setup.times[-1])
+    timeline = figures.Timeline(
+        record.time_label, fits.times, record.setup.times[-1], is_log=has_log_time(record.setup)
+    )
     labels = f"with memory: {fits.names[0]}", f"without: {fits.names[1][:40]}"
-    return partial(figures.two_fits, _series(record, bands), timeline, labels)
+    return partial(figures.two_fits, _series(record, bands, 1), timeline, labels)
 
 
 def forecast(record: Record, table: pd.DataFrame, level: float, changes: Sequence[float]) -> Chart:
@@ -95,13 +98,15 @@ def _with_bands(
     return partial(figures.data_with_bands, _series(record, bands), timeline, level, curve)
 
 
-def _series(record: Record, bands: Callable[[str, int], list[np.ndarray]]) -> list[figures.Series]:
+def _series(
+    record: Record, bands: Callable[[str, int], list[np.ndarray]], log_beyond: float = _WIDE_RANGE
+) -> list[figures.Series]:
     setup = record.setup
 
     def series(o: Observation, group: int) -> figures.Series:
         own, (curve, other) = o.groups == group, bands(o.name, group)
         label = f"{o.name}, {setup.groups[group]}" if setup.groups else o.name
-        wide = o.values.max() > _WIDE_RANGE * o.values.min() or record.kind == "prior"
+        wide = o.values.max() > log_beyond * o.values.min() or record.kind == "prior"
         prefers_log = o.noise == "lognormal" and wide
         return figures.Series(label, o.times[own], o.values[own], curve, other, prefers_log)
 

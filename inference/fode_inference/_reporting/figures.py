@@ -33,6 +33,7 @@ class Timeline(NamedTuple):
     times: Float[np.ndarray, " time"]  # of the bands
     last_observed: float
     changes: Sequence[float] = ()
+    is_log: bool = False
 
 
 class Marginal(NamedTuple):
@@ -88,6 +89,8 @@ def _over_the_data(
         _frame(ax, one)
         ax.set(xlabel=as_label(timeline.label), ylabel=as_label(one.label[:32]))
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        if timeline.is_log:
+            ax.set_xscale("log")
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="upper center", ncols=keys, frameon=False
     )

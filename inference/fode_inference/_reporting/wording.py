@@ -50,10 +50,11 @@ def _order(record: Record, name: str) -> str:
 
 
 def headline(record: Record) -> list[str]:
-    """Whether the data need memory, whether to trust the fit, and what q is."""
-    sentences = [record.facts.memory.text] if record.facts.memory else []
+    """Whether the data need memory, whether to trust the fit, and what q is. A failure leads."""
+    verdict = [record.facts.memory.text] if record.facts.memory else []
+    first = [*verdict, trust(record)] if record.converged else [trust(record), *verdict]
     orders = [] if record.is_poor else record.setup.free_orders
-    return [*sentences, trust(record), *(_order(record, name) for name in orders)]
+    return [*first, *(_order(record, name) for name in orders)]
 
 
 def rivals(record: Record) -> pd.DataFrame:

@@ -13,7 +13,8 @@ from .._density.sites import Sites
 from .._evidence.bayes_factor import BayesFactor
 from .._evidence.bridge import Estimate
 from .._evidence.findings import LEVELS, Finding
-from .._evidence.memory.verdict import Memory, TwoFits
+from .._evidence.memory.two_fits import TwoFits
+from .._evidence.memory.verdict import Memory
 from .._evidence.reweighting import SolverCheck
 from .._evidence.several_modes import ModeFacts
 from .._evidence.summary import Scalars, by_group, per_unit_correlations, scalars, summarise

@@ -86,8 +86,15 @@ class Coordinates(NamedTuple):
         if self.pooling is None:
             z, log_jacobians = self.position(us, np)
             return z, log_jacobians + np.linalg.slogdet(self.basis)[1]
-        found = [self.position(u, np) for u in us]
+        found = [self._position_if_any(u) for u in us]
         return np.reshape([z for z, _ in found], us.shape), np.array([log for _, log in found])
+
+    def _position_if_any(self, u: np.ndarray) -> tuple[np.ndarray, float]:
+        try:
+            return self.position(u, np)
+        except (np.linalg.LinAlgError, ValueError):
+            # A spread so large that it overflows has no density.
+            return self.centre, -np.inf
 
     def positions(self, us: Float[np.ndarray, "draw size"]) -> Float[np.ndarray, "draw size"]:
         return self.placed(us)[0]

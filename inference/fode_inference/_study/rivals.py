@@ -51,6 +51,14 @@ def departing(setup: Setup, departure: Departure, priors: Mapping[str, Prior | f
     return dataclasses.replace(setup, priors=setup.priors | dict(priors), departure=departure)
 
 
+def by_series(setup: Setup) -> Setup:
+    """With each of a rival's freedoms partially pooled between the series."""
+    assert setup.departure is not None
+    names, spread = list(setup.departure.freedoms), parse_prior(default_priors.SPREAD, ())
+    priors = setup.priors | {f"{name}_sd": spread for name in names}
+    return dataclasses.replace(setup, priors=priors, vary=[*setup.vary, *names])
+
+
 def own_rivals(setup: Setup) -> dict[str, Setup]:
     """Those that the study lists, by their labels."""
     listed, found = setup.study.model.rivals, {}

@@ -11,6 +11,8 @@ from .observations import Observation
 from .sections import Study
 
 FILTERED_DERIVATIVES = ("ordinary", "caputo")
+# The filter takes a step for each, and smoothing keeps them all.
+MOST_TIMES = 3000
 
 
 def sd_name(state: str) -> str:
@@ -39,6 +41,8 @@ def _obstacle(study: Study, observations: Sequence[Observation]) -> str | None:
         )
     if study.solver.method != "collocation":
         return "The filter takes its own steps. Remove `method` and `step` from [solver]."
+    if (count := longest_series(observations)) > MOST_TIMES:
+        return f"A series has {count} times, and the filter takes {MOST_TIMES}. Thin them out."
     for o in observations:
         if o.ar1:
             return (
@@ -53,9 +57,18 @@ def _obstacle(study: Study, observations: Sequence[Observation]) -> str | None:
     return None
 
 
-def usual_spacing(observations: Sequence[Observation], origin: float) -> float:
-    """The median time between the observations of a series."""
+def _times_by_series(observations: Sequence[Observation]) -> list[np.ndarray]:
     times = np.concatenate([o.times for o in observations])
     groups = np.concatenate([o.groups for o in observations])
-    gaps = np.concatenate([np.diff(np.unique(times[groups == g])) for g in np.unique(groups)])
-    return float(np.median(gaps)) if len(gaps) else float(times.max() - origin)
+    return [np.unique(times[groups == group]) for group in np.unique(groups)]
+
+
+def longest_series(observations: Sequence[Observation]) -> int:
+    return max(map(len, _times_by_series(observations)))
+
+
+def usual_spacing(observations: Sequence[Observation], origin: float) -> float:
+    """The median time between the observations of a series."""
+    series = _times_by_series(observations)
+    gaps = np.concatenate([np.diff(times) for times in series])
+    return float(np.median(gaps) if len(gaps) else np.max(series) - origin)

@@ -110,7 +110,7 @@ def _departed(density: Filter, guesses: Sequence[Vector], rng: np.random.Generat
     """The best of the guesses with departures drawn from their priors."""
     sites, departure = density.posterior.sites, density.posterior.setup.departure
     assert departure is not None
-    own = [site.positions.start for site in sites if site.quantity in departure.freedoms]
+    own = [site.positions.start for site in sites if site.name in departure.freedoms]
     if not own:
         return []
     z = np.array(guesses)[np.arange(_TRIED_DEPARTURES) % len(guesses)]

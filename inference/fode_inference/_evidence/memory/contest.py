@@ -1,12 +1,13 @@
 """Weigh the fractional model against its rivals, as exactly as the outcome needs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fode_jax._support.progress import Update
 
+from ..._density.sites import Sites
 from ..._density.threads import each
 from ..._study import rivals
 from ..._study.setup import Setup
@@ -22,8 +23,11 @@ ERRORS_OF_MARGIN = 2
 _SCREENING_MARGIN = 5.0
 # Starts from the priors: for a relative of the fitted model, and for a search from scratch.
 _GLANCE, _SEARCH = 1, 5
+_MOST_ADDED_UNKNOWNS = 40
+# Memory with shocks costs the cube of the states. To leave it out can only withhold a "yes".
+_MOST_STATES_WITH_BOTH = 6
 ORDINARY, NOISE = "ordinary", "noise"
-SHOCKS = "random shocks to growth"
+SHOCKS = "random shocks"
 
 
 def fractional_names(setup: Setup) -> tuple[str, str]:
@@ -104,6 +108,8 @@ class Contest:
     def _help_memory(self) -> None:
         """The fractional model with shocks if it had none, and without them if it had."""
         fitted, setup = self.fitted, self._setup
+        if len(setup.model.states) > _MOST_STATES_WITH_BOTH:
+            return
         other = (
             rivals.without_shocks(setup)
             if setup.shocked
@@ -127,6 +133,18 @@ class Contest:
                 entry._replace(relatives=[earlier, shaken], effort=_SEARCH, earlier=earlier)
             )
         self._enter(*again)
+        if self._setup.vary:
+            self._enter(*self._by_series())
+
+    def _by_series(self) -> Iterator[Entry]:
+        """Series that differ in a rate may as well differ in a pool or a shape."""
+        for kind in USUAL:
+            versions = [self.contenders.get(kind.name + x) for x in ("", " + noise")]
+            if best := max(filter(None, versions), key=lambda x: x.value, default=None):
+                setup = rivals.by_series(best.posterior.setup)
+                if Sites(setup).size - best.posterior.sites.size <= _MOST_ADDED_UNKNOWNS:
+                    words = f"{best.description}, differing between series"
+                    yield Entry(f"{best.name} by series", words, setup, [best])
 
     def _departures(self, kinds: Sequence[Rival]) -> list[Entry]:
         relatives = [self.fitted, self.contenders[NOISE], self.contenders[ORDINARY]]
@@ -141,7 +159,7 @@ class Contest:
         return [
             Entry(
                 f"{kind.name} + noise",
-                f"{kind.description} and {SHOCKS}",
+                f"{kind.description}, plus {SHOCKS}",
                 setup,
                 [self.contenders[kind.name], noise],
             )

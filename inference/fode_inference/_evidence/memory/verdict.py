@@ -13,22 +13,20 @@ from fode_jax._support.progress import Update
 
 from ..._density.filtering.paths import Paths
 from ..._density.posterior import Posterior
-from ..._density.solver import figure_times
 from ..._study.setup import Setup
-from ..bayes_factor import BayesFactor, odds_text
+from ..._study.shocks import MOST_TIMES, longest_series
+from ..bayes_factor import BayesFactor
 from ..bridge import Estimate
-from ..summary import BAND_LEVELS
-from . import separation
+from . import reasons, separation
 from .contenders import Contender
 from .contest import NEEDED_LEAD, ORDINARY, Contest, fractional_names
 from .departures import course_of
+from .two_fits import TwoFits, two_fits
 
 Answer = Literal["yes", "no", "unclear"]
 
 _DRAWS = 160
 _PATH_LEVELS = (1, 3, 5)
-# A curve is monotone if it never turns back by more than this share of its range.
-_SLIGHT_TURN = 0.1
 _OTHER_KERNELS = {
     "caputo_fabrizio": "A Caputo-Fabrizio model is an ordinary one in another form, with a memory "
     "that fades exponentially, so its q is no evidence of long memory.",
@@ -64,14 +62,6 @@ class Memory:
         rows = [dataclasses.astuple(score) for score in self.scores]
         table = pd.DataFrame(rows, columns=columns).set_index("model")
         return table[["log_marginal", "log_marginal_error", "has_memory", "description"]]
-
-
-class TwoFits(NamedTuple):
-    """The best model with memory, and the best without."""
-
-    names: tuple[str, str]
-    times: Float[np.ndarray, " time"]
-    bands: dict[str, Float[np.ndarray, "2 level group time"]]
 
 
 class Verdict(NamedTuple):
@@ -118,6 +108,9 @@ def _without_rivals(case: Case) -> Memory | None:
         return _memory("unclear", "An order that is fixed by hand is not tested.", _USE_CAPUTO)
     if setup.study.model.rivals is False:
         return _memory("unclear", *sound_odds, "The rivals, which would test that, were skipped.")
+    if longest_series(setup.observations) > MOST_TIMES:
+        advice = f"The rivals, which would test that, take {MOST_TIMES} times: thin the series out."
+        return _memory("unclear", *sound_odds, advice)
     return None
 
 
@@ -172,71 +165,8 @@ def _outcome(contest: Contest, states: np.ndarray, rng: np.random.Generator) -> 
     shown = next((x for x in contest.rivals if x.weighing), best)
     level = max(1, champion.level, shown.level)
     fits = [separation.Fit(_paths(x, level), x.draws(_DRAWS)) for x in (champion, shown)]
-    two = _two_fits((champion.name, shown.name), fits, rng)
+    two = two_fits((champion.name, shown.name), fits, rng)
     if contest.is_won:
-        return Verdict(_memory("yes", *_why_yes(contest, two), scores=scores), two)
+        return Verdict(_memory("yes", *reasons.why_yes(contest, two), scores=scores), two)
     advice = separation.advice(fits[0], fits[1], states, rng)
-    return Verdict(_memory("unclear", *_why_unclear(contest), advice, scores=scores), two)
-
-
-def _two_fits(
-    names: tuple[str, str], fits: list[separation.Fit], rng: np.random.Generator
-) -> TwoFits:
-    setup = fits[0].paths.posterior.setup
-    times = np.union1d(figure_times(setup), setup.observed_times)
-    means = [fit.paths.at(fit.z, times, rng).means for fit in fits]
-    bands = {
-        o.name: np.array([np.nanquantile(own[o.name], BAND_LEVELS, axis=0) for own in means])
-        for o in setup.observations
-    }
-    return TwoFits(names, times, bands)
-
-
-def _sentence(text: str) -> str:
-    return text[0].upper() + text[1:]
-
-
-def _why_yes(contest: Contest, fits: TwoFits) -> list[str]:
-    champion, rivals = contest.champion, contest.rivals
-    sentences = [
-        f"{_sentence(champion.description)} beats all {len(rivals)} rivals without memory.",
-        f"It beats the best, {rivals[0].description}, by {odds_text(contest.lead.value)}.",
-    ]
-    if _is_one_monotone_series(champion.posterior.setup, fits):
-        sentences.append(
-            "But any single curve that only rises or only falls solves some ordinary equation, "
-            "so this cannot rule out every other law of growth or loss, nor several hidden pools. "
-            "A replicate from another start, or a perturbation, would test the first."
-        )
-    return sentences
-
-
-def _is_one_monotone_series(setup: Setup, fits: TwoFits) -> bool:
-    for o in setup.observations:
-        curve = o.evened(fits.bands[o.name][0, 1, 0, fits.times <= setup.times[-1]])
-        turns = min(np.max(np.maximum.accumulate(x) - x) for x in (curve, -curve))
-        if turns > _SLIGHT_TURN * np.ptp(curve):
-            return False
-    return len(setup.groups) < 2
-
-
-def _why_unclear(contest: Contest) -> list[str]:
-    champion, best, lead = contest.champion, contest.rivals[0], contest.lead
-    odds, rival = odds_text(lead.value), _sentence(best.description)
-    if lead.value > NEEDED_LEAD:
-        return [
-            f"{_sentence(champion.description)} leads its best rival, {best.description}, by about "
-            f"{odds}, but the Monte Carlo error is too large to be sure of 10 to 1."
-        ]
-    if lead.value < 0:
-        sentences = [f"{rival} does as well as {champion.description}, or better: by {odds}."]
-    else:
-        sentences = [
-            f"{rival} does about as well as {champion.description}, which leads by only {odds}; "
-            "10 to 1 is needed."
-        ]
-    fitted, null = contest.fitted, contest.null
-    if null is not best and fitted.value > null.value:
-        gain = odds_text(fitted.value - null.value)
-        sentences.insert(0, f"An order below 1 beats q = 1 by {gain}, but that need not be memory.")
-    return sentences
+    return Verdict(_memory("unclear", *reasons.why_unclear(contest), advice, scores=scores), two)

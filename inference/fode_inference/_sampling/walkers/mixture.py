@@ -80,7 +80,7 @@ class Mixture(NamedTuple):
         """With its largest part in two, across that of the `axes` along which it is most skewed."""
         largest = np.argmax(self.weights)
         own = u[np.argmax(self._parts(u)[0], axis=0) == largest]
-        if len(own) < 4 * u.shape[1]:
+        if len(np.unique(own[:, 0])) < 4 * u.shape[1]:
             return self
         along = own @ axes.T
         along = along[:, np.nanargmax(np.abs(stats.skew(along)))]

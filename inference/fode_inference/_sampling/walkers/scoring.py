@@ -67,7 +67,7 @@ def _information(found: Predictions) -> Float[np.ndarray, "size size"]:
     centres, totals = found.centres[:, seen], found.totals[:, seen]
     by_centre = (centres[1:] - centres[0]) / np.sqrt(totals[0])
     by_spread = np.log(totals[1:] / totals[0]) / np.sqrt(2)
-    slopes = np.hstack([by_centre, by_spread]).clip(-1e3, 1e3) / _DIFFERENCE
+    slopes = np.nan_to_num(np.hstack([by_centre, by_spread])).clip(-1e3, 1e3) / _DIFFERENCE
     return slopes @ slopes.T
 
 
