@@ -6,10 +6,10 @@ from .markdown import duration, table
 
 _VERDICTS = """## Is there memory?
 
-`make bench ARGS=verdicts`, on {stack}, fits 40 seeded data sets from each world of
-`benchmarks/worlds.py`, with default priors, two chains and eight starts. "Beats q = 1"
-counts those that favour Caputo over their own ordinary model by 10 to 1, which is what the rivals put
-to the test. A fit that is poor or has not converged is "untrusted", and counts as unclear.
+`make bench ARGS=verdicts`, on {stack}, fits 40 seeded data sets from
+each world of `benchmarks/worlds.py`, with default priors, two chains and eight starts. "Beats
+q = 1" counts those that favour Caputo over their own ordinary model by 10 to 1, which
+the rivals then test. A fit that is poor or has not converged is "untrusted", and unclear.
 The rivals' priors were chosen on other seeds of these worlds and of some like them.
 """
 

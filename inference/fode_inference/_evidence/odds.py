@@ -20,7 +20,7 @@ from .weighing import Weighing
 # lean this far towards memory are therefore found again, from all of the ordinary model's modes.
 _LEANS_TO_MEMORY = 1 / 3
 # In log marginal likelihood: an error that will do, and a gap that no error could make up.
-SMALL_ERROR, _FAR_BEHIND, _ERRORS_OF_MARGIN = 0.05, 25.0, 10
+SMALL_ERROR, _FAR_BEHIND, _ERRORS_OF_MARGIN = 0.05, 25.0, 5
 
 
 class Odds(NamedTuple):

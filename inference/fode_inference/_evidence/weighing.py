@@ -11,13 +11,22 @@ from . import bridge
 
 # The moves behind each estimate in turn. From this one on, its error can be trusted.
 _MOVES, SURE_ROUNDS = (4, 10, 24, 64, 160), 3
+# Until the walkers have found all the mass, an estimate is too low by more than its error.
+# A first one may lack this much, and so much more for each unknown beyond a few.
+_FIRST_SHORTFALL, _FIRST_FOR_EACH, _FEW_UNKNOWNS = 5.0, 0.3, 12
+# A later one may lack so many times its last rise, and more while few leaps are accepted.
+_RISES_TO_COME, _LATER_FOR_EACH, _FEW_LEAPS = 3, 0.05, 0.08
 
 
 class Weighing:
+    """`shortfall` is how much too low the `value` may still be, beyond its `error`."""
+
     def __init__(self, density: Valued, modes: Sequence[Mode], rng: np.random.Generator) -> None:
         self.modes, self._ensemble, self.rounds = modes, Ensemble(density, modes, rng), 1
         self._walk = self._ensemble.walk(_MOVES[0])
         self.value, self.error = bridge.of_walk(self._walk)
+        self._size = len(modes[0].basis)
+        self.shortfall = _FIRST_SHORTFALL + _FIRST_FOR_EACH * max(self._size - _FEW_UNKNOWNS, 0)
 
     @property
     def can_improve(self) -> bool:
@@ -25,16 +34,23 @@ class Weighing:
 
     def improve(self) -> None:
         self._ensemble.learn(self._walk)
-        self._walk, before = self._ensemble.walk(_MOVES[self.rounds]), self.value
+        self._walk, before, noise = self._ensemble.walk(_MOVES[self.rounds]), self.value, self.error
         self.value, error = bridge.of_walk(self._walk)
-        # While the walkers are still spreading out, the value moves by more than its error.
-        self.error, self.rounds = max(error, abs(self.value - before) / 3), self.rounds + 1
+        rise, self.rounds = self.value - before, self.rounds + 1
+        self.error = max(error, abs(rise) / 3)
+        self.shortfall = (
+            _LATER_FOR_EACH * self._size if self._walk.leaps_accepted < _FEW_LEAPS else 0.0
+        )
+        if rise > _RISES_TO_COME * error and rise > noise:
+            self.shortfall += _RISES_TO_COME * rise
 
     def to_within(self, error: float) -> bridge.Estimate:
-        """As near to that as its rounds allow."""
-        while self.can_improve and (self.rounds < SURE_ROUNDS or self.error > error):
+        """As near to that as its rounds allow. Any shortfall counts as error."""
+        while self.can_improve and (
+            self.rounds < SURE_ROUNDS or self.error + self.shortfall > error
+        ):
             self.improve()
-        return bridge.total([self.value], [self.error])
+        return bridge.total([self.value], [self.error + self.shortfall])
 
     def draws(self, count: int) -> Float[np.ndarray, "draw size"]:
         u = self._walk.u.swapaxes(0, 1).reshape(-1, self._walk.u.shape[-1])

@@ -18,7 +18,9 @@ from ..bridge import Estimate
 from ..weighing import Weighing
 
 _TRIED_DEPARTURES, _KEPT_DEPARTURES, _DEPARTURE_TAIL = 32, 2, 0.1
-_SMALL_SHOCKS, _NEARLY_ONE = 0.05, 0.97
+# Scatter can be put down to measurement or to shocks, and each may have a mode.
+_FIRST_SHOCKS = (0.05, 0.3)
+_NEARLY_ONE = 0.97
 # In log mass. A mode that a second search finds is new if it gains this much.
 _NEW_MODE = 0.7
 
@@ -42,6 +44,11 @@ class Contender:
     @property
     def error(self) -> float:
         return self._estimate.error
+
+    @property
+    def shortfall(self) -> float:
+        estimate = self._estimate
+        return estimate.shortfall if isinstance(estimate, Weighing) else 0.0
 
     @property
     def _estimate(self) -> Estimate | Weighing:
@@ -76,7 +83,7 @@ class Entry(NamedTuple):
 def weigh(entry: Entry, rng: np.random.Generator) -> Contender:
     posterior, setup = Posterior(entry.setup), entry.setup
     density = Filter(posterior)
-    guesses = [_start_from(x, posterior) for x in entry.relatives if x.best is not None]
+    guesses = [z for x in entry.relatives if x.best is not None for z in _starts_from(x, posterior)]
     if guesses and setup.departure and not setup.shocked:
         guesses += _departed(density, guesses, rng)
     if entry.effort:
@@ -93,7 +100,7 @@ def weigh(entry: Entry, rng: np.random.Generator) -> Contender:
     )
 
 
-def _start_from(relative: Contender, target: Posterior) -> Vector:
+def _starts_from(relative: Contender, target: Posterior) -> list[Vector]:
     source, z = relative.posterior, relative.best
     assert z is not None
     if relative.has_memory and not target.setup.free_orders:
@@ -103,7 +110,8 @@ def _start_from(relative: Contender, target: Posterior) -> Vector:
     if target.setup.free_orders and not relative.has_memory:
         z = starts.near_one(target, z, _NEARLY_ONE)
     new = set(target.setup.shocked) - set(source.setup.shocked)
-    return starts.with_values(target, z, dict.fromkeys(map(sd_name, new), _SMALL_SHOCKS))
+    shaken = [dict.fromkeys(map(sd_name, new), sd) for sd in _FIRST_SHOCKS]
+    return [starts.with_values(target, z, sds) for sds in shaken] if new else [z]
 
 
 def _departed(density: Filter, guesses: Sequence[Vector], rng: np.random.Generator) -> list[Vector]:

@@ -19,8 +19,9 @@ from .departures import FURTHER, SHAPE, USUAL, Course, Rival
 NEEDED_LEAD = math.log(10)
 # A lead counts only beyond so many Monte Carlo errors.
 ERRORS_OF_MARGIN = 2
-# A first estimate can be too low by more than its error, but hardly by this much.
-_SCREENING_MARGIN = 5.0
+# A rival within this of spoiling a claim is weighed until its error can be trusted.
+_NEAR = 2.5
+_ROUGH = 0.5  # an error
 # Starts from the priors: for a relative of the fitted model, and for a search from scratch.
 _GLANCE, _SEARCH = 1, 5
 _MOST_ADDED_UNKNOWNS = 40
@@ -74,7 +75,10 @@ class Contest:
         """By memory, against even the most that each rival's error allows."""
         champion = self.champion
         return all(
-            champion.value - x.value - ERRORS_OF_MARGIN * math.hypot(champion.error, x.error)
+            champion.value
+            - x.value
+            - x.shortfall
+            - ERRORS_OF_MARGIN * math.hypot(champion.error, x.error)
             > NEEDED_LEAD
             for x in self.rivals
         )
@@ -184,23 +188,32 @@ class Contest:
     def _doubtful(self) -> list[Weighing]:
         """The estimates on which the answer, or the name of the best rival, may depend."""
         champion, best, lead = self.champion, self.rivals[0], self.lead
-        margin = lead.value - NEEDED_LEAD
-        is_close = abs(margin) < 2 * ERRORS_OF_MARGIN * lead.error
+        is_ahead = lead.value > NEEDED_LEAD
+        is_close = abs(lead.value - NEEDED_LEAD) < 2 * ERRORS_OF_MARGIN * lead.error
 
         def matters(one: Contender, weighing: Weighing) -> bool:
+            reach = 3 * one.error
             if one.has_memory:
-                gap = max(champion.value, best.value + NEEDED_LEAD) - one.value
+                bar = max(champion.value, best.value + NEEDED_LEAD)
+                reach += one.shortfall
+            elif is_ahead:
+                bar = champion.value - NEEDED_LEAD
+                reach += (
+                    max(one.shortfall, _NEAR if weighing.rounds < SURE_ROUNDS else 0) + one.error
+                )
             else:
-                gap = max(best.value, champion.value - NEEDED_LEAD) - one.value
-            if weighing.rounds == 1:
-                reach = _SCREENING_MARGIN if margin > 0 or one.has_memory else 1.0
-                return gap < reach + 3 * one.error
-            if margin > 0 and weighing.rounds < SURE_ROUNDS and not one.has_memory:
-                return gap < _SCREENING_MARGIN / 2 + 3 * one.error
-            return gap < 4 * one.error and (is_close or margin > 0 or one.error > 0.5)
+                # The answer is settled, and only a rough ranking is wanted.
+                bar, reach = best.value, reach + 1
+            is_wanted = weighing.rounds == 1 or is_ahead or is_close or one.error > _ROUGH
+            is_champion_enough = one is champion and not is_close and weighing.rounds >= SURE_ROUNDS
+            return one.value + reach > bar and is_wanted and not is_champion_enough
 
+        # A fit's own estimate stands, unless the walkers have clearly found more.
         return [
             x.weighing
             for x in self.contenders.values()
-            if x.weighing and x.weighing.can_improve and x.known is None and matters(x, x.weighing)
+            if x.weighing
+            and x.weighing.can_improve
+            and (x.known is None or x.shortfall)
+            and matters(x, x.weighing)
         ]

@@ -43,6 +43,10 @@ class Walk(NamedTuple):
     log_ratios: Float[np.ndarray, "walker move"]  # of the posterior to the mixture
     leap_log_ratios: Float[np.ndarray, "walker leap"]  # the same at the mixture's own draws
 
+    @property
+    def leaps_accepted(self) -> float:
+        return float(self.accepted[:, ::2].mean())
+
     def followed_by(self, later: "Walk") -> "Walk":
         return Walk(*(np.concatenate(pair, axis=1) for pair in zip(self, later, strict=True)))
 

@@ -20,6 +20,7 @@ _STEP_ERROR = 0.15
 _PRIOR_TAIL, _SCREENED = 0.03, 12
 # Large shocks let the filter follow the data from poor rates, so that few modes are false.
 _FORGIVING_SHOCKS = 0.3
+_HELD = 1e9  # a precision
 _FIRST_ORDERS = (0.95, 0.75)
 # A mode with this much less log mass, by Laplace's approximation, is left out.
 _NEGLIGIBLE = 6.0
@@ -62,7 +63,7 @@ def find_peaks(density: Filter, guesses: Sequence[Vector], with_swaps: bool = Fa
     while True:
         found = climb(density, [mode.best.z for mode in found] or guesses, precision)
         if found and with_swaps:
-            found += climb(density, starts.swaps(posterior, found[0].best.z), precision)
+            found += _swapped(density, found[0], precision)
             found.sort(key=lambda mode: mode.best.energy)
         found = _separate(density, found)
         if density.level == FINEST_LEVEL:
@@ -75,6 +76,14 @@ def find_peaks(density: Filter, guesses: Sequence[Vector], with_swaps: bool = Fa
             # The coarse steps may have made this mode, and hidden the true one.
             found = climb(finer, [mode.best.z for mode in found] + list(guesses[:2]), precision)
         density = finer
+
+
+def _swapped(density: Filter, mode: Mode, precision: Vector) -> list[Mode]:
+    """The sizes and starts catch up with a swap of two rates, before that can be undone."""
+    is_free = starts.all_but_rates(density.posterior).any(axis=1)
+    swaps = starts.swaps(density.posterior, mode.best.z)
+    caught_up = climb(density, swaps, np.where(is_free, precision, _HELD))
+    return climb(density, [one.best.z for one in caught_up], precision)
 
 
 def _separate(density: Filter, found: Sequence[Mode]) -> list[Mode]:

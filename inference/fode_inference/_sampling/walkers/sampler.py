@@ -65,6 +65,6 @@ class FilterSampler:
         self.update("Warming up", None)
         for moves in (*_WARM_UP, *_FURTHER_WARM_UP):
             ensemble.learn(walk := ensemble.walk(moves))
-            if moves >= _WARM_UP[-1] and walk.accepted[:, ::2].mean() > _ENOUGH_LEAPS:
+            if moves >= _WARM_UP[-1] and walk.leaps_accepted > _ENOUGH_LEAPS:
                 break
         return ensemble
