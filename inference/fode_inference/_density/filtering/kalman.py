@@ -1,4 +1,4 @@
-"""The iterated extended Kalman filter (Bell and Cathey 1993), an interval at a time.
+"""The iterated extended Kalman filter, an interval at a time.
 
 The unknown at an interval's start is a `deviation` from the filter's mean: of the modes, then of
 the running counts, then the interval's shocks. It is normal. A deviation of the modes acts on the

@@ -46,7 +46,7 @@ def _scores(trace: Trace, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def left_out(trace: Trace) -> Float[np.ndarray, "2 row member"]:
-    """The centre and variance of each row's mean, given all the other rows (de Jong 1989)."""
+    """The centre and variance of each row's mean, given all the other rows."""
     _, rows, crossings = trace
     information, carried = np.zeros_like(crossings.covariance[0]), crossings.transition.shape[-1]
     explained = np.zeros_like(rows.pull)  # of each row's variance, by the later rows
@@ -70,7 +70,7 @@ def draw_starts(
 ) -> tuple[Float[np.ndarray, "interval member mode state"], np.ndarray]:
     """Each interval's modes and shocks given the data, from shocks drawn from their prior.
 
-    This is Durbin and Koopman's (2002) simulation smoother.
+    This is Durbin and Koopman's simulation smoother.
     """
     _, rows, crossings = trace
     errors, pulls = np.zeros(crossings.covariance.shape[:-1]), rows.pull.copy()

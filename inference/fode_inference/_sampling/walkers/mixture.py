@@ -52,7 +52,7 @@ class Mixture(NamedTuple):
     def nudge(
         self, u: Points, reach: Float[np.ndarray, "point 1"], rng: np.random.Generator
     ) -> Points:
-        """A Crank-Nicolson step for Student's t (Grumitt, Karamanis and Seljak 2024).
+        """A preconditioned Crank-Nicolson step for Student's t, after Grumitt and co-workers.
 
         A `reach` of 1 forgets all but the point's part and scale.
         """

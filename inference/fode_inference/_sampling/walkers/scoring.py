@@ -1,7 +1,7 @@
 """Fisher scoring in a trust region, from several starts in step.
 
-One-step predictions give the information matrix from first differences alone (Harvey 1989, 3.4),
-so a climb takes a few batches where L-BFGS would take hundreds of gradients.
+One-step predictions give the information matrix from first differences alone, so a climb
+takes a few batches where L-BFGS would take hundreds of gradients.
 """
 
 import dataclasses
