@@ -14,7 +14,8 @@ _MOVES, SURE_ROUNDS = (4, 10, 24, 64, 160), 3
 # Until the walkers have found all the mass, an estimate is too low by more than its error.
 # A first one may lack this much, and so much more for each unknown beyond a few.
 _FIRST_SHORTFALL, _FIRST_FOR_EACH, _FEW_UNKNOWNS = 5.0, 0.3, 12
-# A later one may lack so many times its last rise, and more while few leaps are accepted.
+# A later one may lack so many times its last rise. While few leaps are accepted it may lack more,
+# until the longest walk has shown whether it rises.
 _RISES_TO_COME, _LATER_FOR_EACH, _FEW_LEAPS = 3, 0.05, 0.08
 
 
@@ -38,9 +39,8 @@ class Weighing:
         self.value, error = bridge.of_walk(self._walk)
         rise, self.rounds = self.value - before, self.rounds + 1
         self.error = max(error, abs(rise) / 3)
-        self.shortfall = (
-            _LATER_FOR_EACH * self._size if self._walk.leaps_accepted < _FEW_LEAPS else 0.0
-        )
+        is_lost = self._walk.leaps_accepted < _FEW_LEAPS and self.can_improve
+        self.shortfall = _LATER_FOR_EACH * self._size if is_lost else 0.0
         if rise > _RISES_TO_COME * error and rise > noise:
             self.shortfall += _RISES_TO_COME * rise
 
