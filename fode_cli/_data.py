@@ -1,7 +1,7 @@
 """`fode data`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument
 
@@ -12,8 +12,15 @@ from ._console import say, show, show_json
 def data(
     table: Annotated[Path, Argument(help="A CSV, TSV, whitespace or xlsx file.")],
     as_json: opt.Json = False,
+    where: opt.Where = None,
+    from_: opt.From = None,
+    to: opt.To = None,
     time: opt.Time = None,
     group: opt.Group = None,
+    series: opt.Series = None,
+    origins: opt.Origins = None,
+    weeks: opt.Weeks = None,
+    time_unit: opt.TimeUnit = None,
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,
     encoding: opt.Encoding = None,
@@ -21,44 +28,46 @@ def data(
     missing: opt.Missing = None,
 ) -> None:
     """Show how a table is read."""
-    from fode_inference._tables.table import apparent_group, read_table
+    options = opt.of_table(locals())
+    from fode_inference._tables.reading import read_table
+    from fode_inference._tables.repeats import find_repeats
 
-    options = opt.given(
-        time=time,
-        group=group,
-        decimal=decimal,
-        date_order=date_order,
-        encoding=encoding,
-        sheet=sheet,
-        missing=missing,
-    )
     read = read_table(table, **options)
-    if read.problems:
-        raise ValueError(f"{table.name}: {next(iter(read.problems.values()))}")
+    if group != "" and (repeats := find_repeats(read)):
+        read.notes.append(repeats.text)
+    read.notes += [
+        f"The column {name!r} cannot be fitted as it is. {why}"
+        for name, why in read.problems.items()
+    ]
     if as_json:
-        found = {"time": {"name": read.time_name, "values": read.times}, "series": read.series}
-        groups = (
-            {"group": {"name": read.group_name, "values": read.groups}} if read.group_name else {}
-        )
-        show_json(found | groups)
-        return
-    import pandas as pd
+        show_json(_as_json(read))
+    else:
+        _describe(read)
 
+
+def _as_json(read: Any) -> dict[str, Any]:
+    time = {"name": read.time_name, "values": read.times}
+    time |= opt.given(start=read.start and read.start.isoformat(), unit=read.time_unit)
+    found = {"time": time, "series": read.series}
+    if read.group_name:
+        found["group"] = {"name": read.group_name, "values": read.groups}
+    return found | {key: getattr(read, key) for key in ("below", "doses", "problems", "notes")}
+
+
+def _describe(read: Any) -> None:
+    import pandas as pd
+    from fode_inference._tables.table import clock_of
+
+    first, last = map(clock_of(read).text, read.times[[0, -1]])
+    series = f" of {len(set(read.groups))} series" if read.group_name else ""
     say(
         *read.notes,
-        f"{len(read.times)} rows; the time is {read.time_name!r}, from {read.times[0]:g} "
-        f"to {read.times[-1]:g}.",
+        f"{len(read.times)} rows{series}; the time is {read.time_name!r}, from {first} to {last}.",
     )
-    if group is None and (column := apparent_group(read)):
-        say(f"Times repeat, once for each {column!r}. To fit replicates, name it with --group.")
     frame = pd.DataFrame(read.series)
-    columns = {
-        "values": frame.count(),
-        "missing": frame.isna().sum(),
-        "first": frame.bfill().iloc[0],
-    }
-    show(
-        pd.DataFrame(columns | {"lowest": frame.min(), "highest": frame.max()}).rename_axis(
-            "series"
-        )
-    )
+    below = pd.DataFrame(read.below, columns=frame.columns).count()
+    columns = {"values": frame.count(), "missing": frame.isna().sum() - below}
+    if read.below:
+        columns["below a limit"] = below
+    columns |= {"first": frame.bfill().iloc[0], "lowest": frame.min(), "highest": frame.max()}
+    show(pd.DataFrame(columns).rename_axis("series"))

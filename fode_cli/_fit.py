@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from . import _options as opt
+from . import _study_options as options
 from ._console import UNTRUSTWORTHY, complain, say, show
 
 
@@ -18,12 +19,36 @@ def fit(
     observe: Annotated[
         list[str] | None, Option(metavar="STATE=COLUMN", help="What a column measures. Repeat it.")
     ] = None,
+    incidence: Annotated[
+        list[str] | None, Option(metavar="COLUMN=FLUX", help="New cases, and their flux.")
+    ] = None,
+    cumulative: Annotated[
+        list[str] | None, Option(metavar="COLUMN=FLUX", help="A running total, and its flux.")
+    ] = None,
+    limit: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN=LIMIT", help="A limit of detection, or its column."),
+    ] = None,
+    se: Annotated[
+        list[str] | None, Option(metavar="COLUMN=SE", help="The column of its standard errors.")
+    ] = None,
+    trials: Annotated[
+        list[str] | None, Option(metavar="COLUMN=TRIALS", help="What a count is out of.")
+    ] = None,
     noise: Annotated[
-        str | None, Option(help="lognormal, normal, student_t, poisson or negative_binomial.")
+        str | None,
+        Option(help="lognormal, normal, student_t, poisson, negative_binomial or (beta_)binomial."),
+    ] = None,
+    covariate: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A column that the equations use by name.")
+    ] = None,
+    separate: Annotated[
+        list[str] | None,
+        Option(metavar="NAME[=COLUMN]", help="Fit it apart for each series, or treatment."),
     ] = None,
     prior: Annotated[
         list[str] | None,
-        Option(metavar="NAME=PRIOR", help="A distribution or a number. Repeat it."),
+        Option(metavar="NAME=PRIOR", help="A distribution, number or column. Repeat it."),
     ] = None,
     ordering: Annotated[
         list[str] | None,
@@ -57,8 +82,15 @@ def fit(
     seed: opt.Seed = None,
     force: opt.Force = False,
     device: opt.Device = None,
+    where: opt.Where = None,
+    from_: opt.From = None,
+    to: opt.To = None,
     time: opt.Time = None,
     group: opt.Group = None,
+    series: opt.Series = None,
+    origins: opt.Origins = None,
+    weeks: opt.Weeks = None,
+    time_unit: opt.TimeUnit = None,
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,
     encoding: opt.Encoding = None,
@@ -66,24 +98,19 @@ def fit(
     missing: opt.Missing = None,
 ) -> None:
     """Fit the order and the rates to data. Options override a study's keys."""
+    reading = opt.of_table(locals())
     if prior_only and method:
         raise ValueError("Give either --method or --prior-only.")
     if rival and no_rivals:
         raise ValueError("Give either --rival or --no-rivals.")
-    study = _study(source, model, observe, derivative)
+    measured = options.measured_of(observe, incidence, cumulative)
+    study = options.study_of(source, model, measured, derivative)
     study = study.updated(
-        data=opt.given(
-            origin=origin,
-            time=time,
-            group=group,
-            decimal=decimal,
-            date_order=date_order,
-            encoding=encoding,
-            sheet=sheet,
-            missing=missing,
-        ),
-        model=opt.given(ordering=ordering)
-        | _shocks_and_rivals(study, process_noise, rival, no_rivals),
+        data=reading | opt.given(origin=origin),
+        model=opt.given(
+            ordering=ordering, covariates=covariate, separate=options.separate_of(separate)
+        )
+        | options.shocks_and_rivals(study, process_noise, rival, no_rivals),
         priors=dict(opt.pairs("--prior", prior)),
         sampler=opt.given(
             method="prior" if prior_only else method,
@@ -99,7 +126,9 @@ def fit(
         opt.start_jax(device)
         from fode_inference._fit import fit_setup
 
-        setup = _prepare(study, noise, bool(observe))
+        setup = options.prepared(
+            study, options.overrides_of(noise, limit=limit, se=se, trials=trials), bool(observe)
+        )
         try:
             result = fit_setup(setup, out, force, with_dynamics=dynamics, painter=painter)
         except KeyboardInterrupt:
@@ -112,82 +141,6 @@ def fit(
     if not result.converged:
         complain(f"The fit cannot be trusted. Its files are in {out}.")
         raise Exit(UNTRUSTWORTHY)
-
-
-def _shocks_and_rivals(
-    study: Any, process_noise: bool | None, added: list[str] | None, no_rivals: bool
-) -> dict[str, Any]:
-    keys: dict[str, Any] = {}
-    # The flag leaves a study's own list of states as it is.
-    if process_noise is not None and process_noise != bool(study.model.process_noise):
-        keys["process_noise"] = process_noise
-    if no_rivals:
-        keys["rivals"] = False
-    if added:
-        from fode_inference._study.model_file import read_rival
-
-        listed = study.model.rivals if isinstance(study.model.rivals, list) else []
-        keys["rivals"] = [*listed, *map(read_rival, added)]
-    return keys
-
-
-def _prepare(study: Any, noise: str | None, has_observe_option: bool) -> Any:
-    from fode_inference._study.preparation import prepare
-
-    try:
-        return prepare(study, noise=noise)
-    except ValueError as error:
-        if has_observe_option and "Unknown column" in str(error):
-            raise ValueError(f"{error} The form is --observe STATE=COLUMN.") from None
-        raise
-
-
-def _study(
-    source: Path, model: str | None, observe: list[str] | None, derivative: str | None
-) -> Any:
-    from fode_inference import Study
-
-    sections: dict[str, Any] = {}
-    if model is not None:
-        from fode_inference._study.model_file import read_model
-
-        file = read_model(model)
-        named = file.section.model_dump(exclude_unset=True)
-        sections["model"] = {"name": None, "equations": None} | named
-    if source.suffix.lower() == ".toml":
-        study = Study.from_file(source)
-    elif model is None:
-        raise ValueError(
-            f"To fit the table {source.name}, name a model: --model NAME. `fode models` lists them."
-        )
-    else:
-        study = Study(data=source, **sections)
-    if model is not None:
-        sections["priors"] = file.priors
-        _mention_what_is_not_used(model, file)
-    measured = opt.pairs("--observe", observe)
-    if len({column for _, column in measured}) < len(measured):
-        raise ValueError(
-            "Each column can measure only one thing. For a sum, write --observe S+I=COLUMN."
-        )
-    sections["model"] = sections.get("model", {}) | opt.given(derivative=derivative)
-    entries = {
-        column: dict(study.observe.get(column, {})) | {"of": of, "incidence": None}
-        for of, column in measured
-    }
-    return study.updated(**sections, observe=entries)
-
-
-def _mention_what_is_not_used(name: str, file: Any) -> None:
-    if values := file.params | {f"{state}_0": value for state, value in file.y0.items()}:
-        first = next(iter(values))
-        complain(
-            f"Warning: {name} has values for {', '.join(values)}, which only simulations use. "
-            f"To hold one fixed in the fit, give it as a prior: --prior {first}={values[first]}."
-        )
-    if file.unused:
-        listed = ", ".join(f"[{section}]" for section in file.unused)
-        complain(f"Warning: --model takes the model and the priors of {name}, but not {listed}.")
 
 
 def _print_result(result: Any, out: Path) -> None:

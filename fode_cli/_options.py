@@ -1,8 +1,9 @@
 """Options that several commands share, and the parsing of their values."""
 
+import dataclasses
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,9 +33,9 @@ Derivatives = Annotated[
 Scaling = Annotated[
     str | None, Option(help="Raise none, the rates, or all parameters to the power q.")
 ]
-Until = Annotated[float, Option(help="The last time.")]
+Until = Annotated[str, Option(help="The last time, or with a posterior of dated data, a date.")]
 Origin = Annotated[
-    float | None, Option("--t0", help="Where memory starts. Default: 0, or a posterior's origin.")
+    str | None, Option("--t0", help="Where memory starts. Default: 0, or a posterior's origin.")
 ]
 Points = Annotated[int, Option(min=2, max=10_000_000, help="The number of output times.")]
 Rtol = Annotated[float | None, Option(help="The solver's relative tolerance.")]
@@ -52,8 +53,20 @@ Posterior = Annotated[
     Path | None, Option(help="Vary the inputs over the draws of this result folder.")
 ]
 
-Time = Annotated[str | None, Option(help="The column of times.")]
-Group = Annotated[str | None, Option(help="The column that names each replicate.")]
+Time = Annotated[str | None, Option(help="The column of times, or several, as in year,week.")]
+Group = Annotated[str | None, Option(help="The column that names each replicate, or several.")]
+Series = Annotated[str | None, Option(help="The column that names each value's series.")]
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=VALUE", help="Keep these rows. Also != and A,B. Repeat it."),
+]
+From = Annotated[str | None, Option("--from", help="The first time or date to keep.")]
+To = Annotated[str | None, Option("--to", help="The last time or date to keep.")]
+Origins = Annotated[
+    str | None, Option(help="Count each series' time from its `first` row, or from a column.")
+]
+Weeks = Annotated[str | None, Option(help="iso, or us for epidemiological weeks.")]
+TimeUnit = Annotated[str | None, Option(help="For h:mm:ss: seconds, minutes, hours or days.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
 DateOrder = Annotated[str | None, Option(help="dmy or mdy, for dates like 3/4/2020.")]
 Encoding = Annotated[str | None, Option(help="The file's encoding, such as cp1250.")]
@@ -65,6 +78,14 @@ Missing = Annotated[
 
 def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
+
+
+def of_table(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a command's arguments that say how to read a table, and were given."""
+    from fode_inference._tables.options import Options
+
+    names = [field.name for field in dataclasses.fields(Options)]
+    return given(**{name: arguments.get(name) for name in names})
 
 
 def pairs(option: str, items: Sequence[str] | None) -> list[tuple[str, str]]:

@@ -56,7 +56,7 @@ def compare(
 
 def forecast(
     folder: Annotated[Path, Argument(metavar="RESULT", help="A result folder.")],
-    until: Annotated[float, Option(help="The last time; for dates, in days since the first.")],
+    until: Annotated[str, Option(help="The last time, or date.")],
     change: Annotated[
         list[str] | None,
         Option(
@@ -66,31 +66,38 @@ def forecast(
     ] = None,
     points: opt.Points = 201,
     level: Annotated[float, Option(help="The probability within the bands.")] = 0.9,
+    date_order: opt.DateOrder = None,
     out: opt.Out = None,
     force: opt.Force = False,
 ) -> None:
     """Forecast from a saved fit, keeping the memory of the whole past."""
-    changes: dict[float, dict[str, str]] = {}
-    for target, value in opt.pairs("--change", change):
-        time, _, name = target.partition(":")
-        changes.setdefault(opt.number("--change TIME:NAME=VALUE", time), {})[name.strip()] = value
+    changed = [(*target.rpartition(":"), value) for target, value in opt.pairs("--change", change)]
+    if not all(time for time, *_ in changed):
+        raise ValueError("--change TIME:NAME=VALUE needs a time, as in 1925:alpha=alpha/2.")
     reserve(out, "forecast", force)
     opt.start_jax()
     import fode_inference as fi
     import numpy as np
     from fode_inference._reporting import charts
     from fode_inference._result import record_of
+    from fode_inference._tables.table import clock_of
 
     result = fi.load(folder)
     repeat_doubts(result)
     record = record_of(result)
-    first = record.setup.times[0]
-    if not until > first:
-        raise ValueError(f"--until must be later than the first observation, at {first:g}.")
+    clock, first = clock_of(record.setup.table), record.setup.times[0]
+    clock = clock._replace(calendar=clock.calendar._replace(**opt.given(order=date_order)))
+    changes: dict[float, dict[str, str]] = {}
+    for time, _, name, value in changed:
+        changes.setdefault(clock.time(time, "The time of --change"), {})[name.strip()] = value
+    if not (last := clock.time(until, "--until")) > first:
+        raise ValueError(
+            f"--until must be later than the first observation, at {clock.text(first)}."
+        )
     bands = result.forecast(
-        np.linspace(first, until, points), level=level, changes=changes, draws=1000
+        np.linspace(first, last, points), level=level, changes=changes, draws=1000
     )
-    show(bands[bands["time"] == until])
+    show(bands[bands["time"] == last])
     save(
         out,
         force,

@@ -21,6 +21,7 @@ class Run:
     ) -> None:
         opt.start_jax(device)
         from fode_inference._study.model_file import read_model
+        from fode_inference._tables.times import Clock
 
         file = read_model(source)
         self.model, self._section = file.build(), file.section
@@ -29,7 +30,7 @@ class Run:
         self.scaling = scaling or file.section.scaling
         self.draws: Any = None
         self._fitted_order: str | None = None
-        self._origin = 0.0
+        self._origin, self._clock = 0.0, Clock()
         if posterior is not None:
             if scaling is not None:
                 raise ValueError("A posterior brings its own scaling. Leave out --scaling.")
@@ -87,12 +88,14 @@ class Run:
     def _adopt(self, folder: Path) -> None:
         """Take the draws, the fixed values and the derivative of a saved fit."""
         from fode_inference._result import load, record_of
+        from fode_inference._tables.table import clock_of
 
         result = load(folder)
         setup = record_of(result).setup
         if result.model.equations != self.model.equations:
             raise ValueError(f"{folder} is a fit of another model. Give its study.toml as MODEL.")
         repeat_doubts(result)
+        self._clock = clock_of(setup.table)
         fixed, states, self._origin = setup.fixed, self.model.states, setup.origin
         if fitted := {*self.params, *(f"{state}_0" for state in self.y0)} & set(setup.free):
             raise ValueError(
@@ -116,13 +119,13 @@ class Run:
         )
         self.draws = result.design()
 
-    def times(self, t0: float | None, until: float, points: int) -> Any:
+    def times(self, t0: str | None, until: str, points: int) -> Any:
         import numpy as np
 
-        t0 = self._origin if t0 is None else t0
-        if not until > t0:
-            raise ValueError(f"--until {until:g} must be later than the first time, {t0:g}.")
-        return np.linspace(t0, until, points)
+        first = self._origin if t0 is None else self._clock.time(t0, "--t0")
+        if not (last := self._clock.time(until, "--until")) > first:
+            raise ValueError(f"--until {until} must be later than the first time, {first:g}.")
+        return np.linspace(first, last, points)
 
     def require_order(self, derivative: str | None, varied: Any) -> None:
         if self.derivative_name(derivative) == "ordinary" and "q" in varied:

@@ -1,6 +1,7 @@
 import os
 import tempfile
 
+import fode_inference as fi
 import jax
 import pytest
 from hypothesis import settings
@@ -40,3 +41,15 @@ def fode(capsys):
         return stopped.value.code or 0, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read a table from its text."""
+
+    def from_text(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return fi.read_table(path, **options)
+
+    return from_text

@@ -37,12 +37,18 @@ def shell(script, folder, **variables):
 def test_every_code_block_runs(page, tmp_path):
     for name in ("data", "inference", "Makefile", "pyproject.toml", "constraints.txt"):
         (tmp_path / name).symlink_to(ROOT / name)
-    program = ""
+    program = printed = ""
     for language, code in BLOCK.findall(page.read_text()):
         if language == "sh":
             # make uses the environment that runs this test, and `make test` is only spelt out.
             make = f"make VENV={BIN.parent} -o {BIN.parent}/.core"
-            shell(code.replace("make test", "make -n test").replace("make ", f"{make} "), tmp_path)
+            printed = shell(
+                code.replace("make test", "make -n test").replace("make ", f"{make} "), tmp_path
+            )
+        elif language == "output":
+            # Numbers from a fit move with the hardware, and are left out with "...".
+            for part in re.split(r"\n|\.\.\.", code):
+                assert " ".join(part.split()) in " ".join(printed.split())
         elif language == "python":
             program += code
         else:

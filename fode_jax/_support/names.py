@@ -61,7 +61,7 @@ def as_label(text: object) -> str:
 def cell_text(value: object, column: str = "") -> str:
     """A table's cell for reading, in the precision that its column deserves."""
     if not isinstance(value, float):
-        return str(value)
+        return str(value).removesuffix(" 00:00:00") if column == "date" else str(value)
     if value != value:
         return "–"
     if column == "r_hat":

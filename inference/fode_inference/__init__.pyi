@@ -13,5 +13,5 @@ from ._result import Result as Result
 from ._result import load as load
 from ._results.outlook import Dynamics as Dynamics
 from ._study.sections import Study as Study
+from ._tables.reading import read_table as read_table
 from ._tables.table import Table as Table
-from ._tables.table import read_table as read_table

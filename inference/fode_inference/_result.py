@@ -106,14 +106,14 @@ class Result:
         self,
         ts: Any,
         *,
-        changes: Mapping[float, Mapping[str, Any]] | None = None,
+        changes: Mapping[Any, Mapping[str, Any]] | None = None,
         draws: int | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
         """Each state, and each column's `<column>_mean` and `<column>_predicted`, at `ts`.
 
         `changes` asks what if: `{1925: {"alpha": "alpha/2"}}` halves alpha after 1925. `draws`
-        thins the posterior to about that many.
+        thins the posterior to about that many. If the table had dates, times may be dates.
         """
         return prediction.predict(self._record, draws, ts, changes or {}, seed)
 

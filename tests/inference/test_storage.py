@@ -15,6 +15,7 @@ from fode_inference._reporting import charts, pages
 from fode_inference._reporting.painter import Painter
 from fode_inference._reporting.painting import paint
 from fode_inference._result import record_of
+from fode_inference._study.preparation import prepare
 from playwright.sync_api import sync_playwright
 from support import ROOT, SAVED_FIT, python, start, wait_for
 
@@ -45,6 +46,24 @@ def test_a_stored_incidence_is_predicted_as_it_was_fitted(name, tmp_path):
     fitted = result.idata["fitted"]["cases_median"].values
     predicted = result.predict(7.0 * np.arange(1, 13))["cases_mean"].median(["chain", "draw"])
     np.testing.assert_allclose(predicted, fitted, rtol=1e-3)
+
+
+def test_a_result_of_format_version_3_keeps_its_shocks_verdict_and_dates():
+    result = fi.load(SAVED_FIT.parent / "result_v3")
+    assert result.memory.answer == "unclear"
+    assert result.memory.rivals.index[0] == "shape"
+    assert len(result.plot_rival().axes) == 1
+    observed = result.idata["observed_data"]["y"].values[[5, 10]]
+    found = result.forecast(["2020-03-03", "2020-03-09"], draws=64)["median"]
+    np.testing.assert_allclose(found, observed, rtol=0.15)
+
+
+def test_an_older_result_keeps_the_intervals_that_it_was_fitted_with():
+    frame = pd.DataFrame(
+        {"t": [0, 7, 8, 14], "n": [1, 2, np.nan, 3], "m": [np.nan, np.nan, 1, np.nan]}
+    )
+    study = fi.Study(data=frame, model="decay", observe={"n": {"incidence": "k*y"}})
+    assert [prepare(study, stored=x).observations[0].since[-1] for x in (1, 2, 3)] == [8, 8, 7]
 
 
 def test_a_newer_format_and_changed_data_are_refused(tmp_path):

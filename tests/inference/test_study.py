@@ -278,15 +278,6 @@ def test_two_columns_of_one_state_point_to_replicates():
     assert ["columns = " in finding.text for finding in unnamed_replicates(setup)] == [True]
 
 
-def test_incidence_needs_the_same_rows_in_every_group():
-    frame = pd.DataFrame({"t": [1, 2, 3, 1, 3], "site": list("AAABB"), "n": [5, 4, 3, 5, 7]})
-    study = fi.Study(
-        data={"frame": frame, "group": "site"}, model="decay", observe={"n": {"incidence": "k*y"}}
-    )
-    with pytest.raises(ValueError, match="'B' has none at 2"):
-        prepare(study)
-
-
 def test_options_change_only_what_they_name(fode, monkeypatch, tmp_path):
     def stop(setup, *_, **__):
         raise OSError(f"{setup.vary} {setup.observations[0].noise} {setup.model.parameters}")

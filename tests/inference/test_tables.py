@@ -14,16 +14,6 @@ CLEAN = "year,hare,lynx\n1900,30.5,4\n1901,1247.25,6.1\n1902,NA,9.8\n1903,7,3\n"
 BODY = CLEAN.partition("\n")[2]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def from_text(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return fi.read_table(path, **options)
-
-    return from_text
-
-
 def assert_clean(table):
     assert table.times.tolist() == YEARS
     assert len(table.series) == 2

@@ -47,6 +47,10 @@ def as_numpyro_model(posterior: Posterior) -> Callable[..., None]:
             # NUTS rejects the NaN of a failed solve.
             law = column.law(simulated.means[o.name][column.groups, column.at_time], values)
             name = f"{o.name}_observed" if o.name in [*sampled, *found] else o.name
-            numpyro.sample(name, law, obs=o.values if observe else None)
+            if observe and o.limits is not None:
+                below = jnp.where(o.censored, column.log_chance_below(law), 0)
+                numpyro.factor(f"{name}_below_limit", jnp.sum(below))
+                law = law.mask(~o.censored)
+            numpyro.sample(name, law, obs=o.as_in_table(o.values) if observe else None)
 
     return model

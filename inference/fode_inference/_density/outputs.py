@@ -18,7 +18,7 @@ _GRADING = 0.25
 class Quadrature(NamedTuple):
     nodes: Int[np.ndarray, "panel node"]  # places among the outputs
     weights: Float[np.ndarray, "panel node"]
-    since: Int[np.ndarray, " time"]  # the panels before each interval's start
+    since: Int[np.ndarray, "time incidence group"]  # the panels before each interval's start
     until: Int[np.ndarray, " time"]  # and before its end
 
 
@@ -31,14 +31,12 @@ class Outputs(NamedTuple):
 def plan_outputs(
     setup: Setup, extra_times: np.ndarray, breaks: np.ndarray, fineness: int
 ) -> Outputs:
-    """For the table's times, then `extra_times`, where an incidence covers the usual spacing."""
+    """For the table's times, then `extra_times`, where an incidence covers its usual interval."""
     times: np.ndarray = np.r_[setup.times, extra_times]
     if not any(o.is_incidence for o in setup.observations):
         return Outputs(*_in_order(times), None)
-    since: np.ndarray = np.maximum(
-        np.r_[row_intervals(setup), extra_times - setup.spacing], setup.origin
-    )
-    edges = _panel_edges(setup, np.r_[times, since], breaks, fineness)
+    since = _interval_starts(setup, extra_times)
+    edges = _panel_edges(setup, np.r_[times, since.ravel()], breaks, fineness)
     x, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
     widths = np.diff(edges)[:, None]
     nodes = edges[:-1, None] + widths * (x + 1) / 2
@@ -50,6 +48,19 @@ def plan_outputs(
         indices(np.searchsorted(edges, times)),
     )
     return Outputs(ts, indices(places[: len(times)]), quadrature)
+
+
+def _interval_starts(
+    setup: Setup, extra_times: np.ndarray
+) -> Float[np.ndarray, "time incidence group"]:
+    """At a time of the table for which a series has no count, its interval is empty."""
+    counted = [o for o in setup.observations if o.since is not None]
+    times = np.r_[setup.times, extra_times]
+    since = np.tile(times[:, None, None], (1, len(counted), max(len(setup.groups), 1)))
+    for i, o in enumerate(counted):
+        since[np.searchsorted(setup.times, o.times), i, o.groups] = o.since
+        since[len(setup.times) :, i] -= o.interval
+    return np.maximum(since, setup.origin)
 
 
 def _in_order(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,9 +78,3 @@ def _panel_edges(setup: Setup, wanted: np.ndarray, breaks: np.ndarray, fineness:
     counts = np.maximum(np.ceil(np.diff(edges) / longest), fineness).astype(int)
     parts = [np.linspace(edges[i], edges[i + 1], n, endpoint=False) for i, n in enumerate(counts)]
     return np.concatenate([*parts, [end]])
-
-
-def row_intervals(setup: Setup) -> np.ndarray:
-    """Where each row's incidence begins: at the row before, and the first as long as the second."""
-    times = setup.times
-    return np.r_[times[0] - (times[1] - times[0] if len(times) > 1 else setup.span), times[:-1]]

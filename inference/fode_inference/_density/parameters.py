@@ -82,6 +82,7 @@ class _Quantity(Module):
     name: str = eqx.field(static=True)
     place: _Place = eqx.field(static=True)
     offsets: _Place | None = eqx.field(static=True)  # if it varies between groups
+    treatments: tuple[int, ...] | None = eqx.field(static=True)  # of each group, if it is separate
     is_correlation: bool = eqx.field(static=True)
     power: Formula | None
     factor: Formula | None
@@ -104,7 +105,7 @@ class _Quantity(Module):
 class Parameters(Module):
     families: list[_Family]
     free: list[_Quantity]
-    fixed: dict[str, float]
+    fixed: dict[str, float | Float[np.ndarray, " group"]]
     log_constant: float
     order_names: tuple[str, ...] = eqx.field(static=True)
     absent_orders: tuple[str, ...] = eqx.field(static=True)
@@ -121,17 +122,17 @@ class Parameters(Module):
                 name,
                 place,
                 offsets.get(name),
+                tuple(setup.separate[name].of_group.tolist()) if name in setup.separate else None,
                 name in correlations,
                 Formula(prior.power) if prior.power else None,
                 Formula(prior.factor) if prior.factor else None,
             )
             for (name, prior), place in zip(setup.free.items(), places, strict=False)
         ]
-        self.fixed = setup.fixed | {
-            f"log_{name}": math.log(setup.fixed[name])
-            for name in correlations
-            if name in setup.fixed
+        fixed: dict[str, Any] = setup.fixed | {
+            n: x for n, x in setup.from_table.items() if np.ptp(x)
         }
+        self.fixed = fixed | {f"log_{n}": np.log(fixed[n]) for n in correlations if n in fixed}
         self.log_constant = sum(_log_constant(s.prior) * math.prod(s.shape) for s in sites)
         self.order_names = tuple(setup.operator.order_names)
         self.absent_orders = tuple(setup.operator.absent_orders)
@@ -209,6 +210,8 @@ class Parameters(Module):
         group_orders, found = dict(orders), {}
         for name, quantity in free.items():
             versions = {name: draw(quantity.place)}
+            if quantity.treatments is not None:
+                versions[name] = versions[name][..., np.array(quantity.treatments)]
             if quantity.offsets is not None:
                 versions[f"{name}_by_group"] = by_group(quantity, quantity.offsets)
             for label, own in versions.items():
@@ -226,7 +229,7 @@ class Parameters(Module):
     def in_each_group(self, values: Values, xp: ModuleType) -> Values:
         """What applies in each group, for the fixed quantities too."""
         own = {name: values.get(f"{name}_by_group", value) for name, value in values.items()}
-        own |= {name: xp.reshape(value, 1) for name, value in self.fixed.items()}
+        own |= {name: xp.reshape(value, -1) for name, value in self.fixed.items()}
         return {n: xp.broadcast_to(x, (*x.shape[:-1], self.n_groups)) for n, x in own.items()}
 
 

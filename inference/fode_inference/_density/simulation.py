@@ -17,7 +17,7 @@ from .._study.setup import Setup
 from .._study.system import Operator
 from .outputs import Outputs, plan_outputs
 from .parameters import Values
-from .system import Changes, Measure, Rates, breaks_of, measures_of
+from .system import Changes, Measure, Rates, breaks_of, measures_of, time_scales
 
 # Keywords of `fj.solve`.
 Options = Mapping[str, Any]
@@ -47,7 +47,8 @@ class Simulator(eqx.Module):
     measures: tuple[Measure, ...] = eqx.field(static=True)
     rates: Rates
     origin: float
-    time_scale: float  # of an incidence
+    time_scales: Float[np.ndarray, " column"]
+    covariates: dict[str, Float[np.ndarray, "group knot"]]
     breaks: Float[np.ndarray, " break"]
     outputs: Outputs
 
@@ -57,7 +58,8 @@ class Simulator(eqx.Module):
         self.states, self.operator = tuple(setup.model.states), setup.operator
         self.measures, self.rates = measures_of(setup), Rates(setup, changes)
         self.origin, self.breaks = setup.origin, breaks_of(setup, changes)
-        self.time_scale = setup.spacing if setup.scales_incidence else 1.0
+        self.time_scales = time_scales(setup)
+        self.covariates = {name: own.values for name, own in setup.covariates.items()}
         self.outputs = plan_outputs(setup, extra_times, self.breaks, fineness)
 
     def within(self, since: float, until: float) -> "Simulator":
@@ -65,26 +67,30 @@ class Simulator(eqx.Module):
         ts = np.clip(self.outputs.ts, since, until)
         return eqx.tree_at(lambda s: (s.origin, s.outputs.ts), self, (float(since), ts))
 
-    def _one_group(self, values: Mapping[str, Array], options: Options) -> Simulated:
+    def _one_group(self, group: Any, values: Mapping[str, Array], options: Options) -> Simulated:
+        rates = self.rates.with_covariates(
+            {n: jnp.asarray(x)[group] for n, x in self.covariates.items()}
+        )
         (ts, wanted, quadrature), derivative = self.outputs, self.operator(values)
-        regimes = self.rates.regimes(values, derivative.q)
+        regimes = rates.regimes(values, derivative.q)
         y0 = [values[f"{state}_0"] for state in self.states]
         fixed: Options = {"t0": self.origin, "breaks": self.breaks, "throw": False}
-        sol = fj.solve(self.rates, derivative, y0, ts, regimes, **fixed, **options)
+        sol = fj.solve(rates, derivative, y0, ts, regimes, **fixed, **options)
 
         def at(expression: Expression, places: np.ndarray) -> Array:
             t = ts[places]
             states = {state: sol.ys[places, i] for i, state in enumerate(self.states)}
-            return expression({**self.rates.in_force(t, regimes), **states, TIME: t})
+            return expression({**rates.in_force(t, regimes), **states, TIME: t})
 
-        means = {}
-        for column, expression, is_incidence, order in self.measures:
+        means, counted = {}, [measure.column for measure in self.measures if measure.is_incidence]
+        for i, (column, expression, is_incidence, order) in enumerate(self.measures):
             if quadrature is not None and is_incidence:
                 panels = jnp.sum(at(expression, quadrature.nodes) * quadrature.weights, axis=1)
                 if order is not None:
-                    panels *= self.time_scale ** (values[order] - 1)
+                    panels *= self.time_scales[i] ** (values[order] - 1)
                 total = jnp.cumsum(jnp.pad(panels, (1, 0)))
-                means[column] = total[quadrature.until] - total[quadrature.since]
+                since = jnp.asarray(quadrature.since)[:, counted.index(column), group]
+                means[column] = total[quadrature.until] - total[since]
             else:
                 means[column] = at(expression, wanted)
         chosen = None
@@ -93,7 +99,9 @@ class Simulator(eqx.Module):
         return Simulated(sol.ys[wanted], means, sol.ok, sol.error_estimate, chosen)
 
     def __call__(self, values: Values, options: Options) -> Simulated:
-        if any(len(value) > 1 for value in values.values()):
-            return jax.vmap(lambda own: self._one_group(own, options))(values)
-        single = self._one_group({name: value[0] for name, value in values.items()}, options)
+        if (count := max(map(len, values.values()))) > 1:
+            return jax.vmap(lambda g, own: self._one_group(g, own, options))(
+                jnp.arange(count), values
+            )
+        single = self._one_group(0, {name: value[0] for name, value in values.items()}, options)
         return jax.tree.map(lambda x: jnp.asarray(x)[None], single)

@@ -31,6 +31,8 @@ class Sites(list[Site]):
         starts = [f"{state}_0" for state in setup.model.states]
         for name, prior in setup.free.items():
             shape = (len(setup.groups),) if setup.groups and name in starts else ()
+            if name in setup.separate:
+                shape = (len(setup.separate[name].labels),)
             self._add(name if prior.is_plain else f"{name}_unscaled", name, prior, shape)
         for name in setup.vary:
             self._add(f"{name}_offset", name, _STANDARD, (len(setup.groups),))

@@ -65,9 +65,9 @@ def _solve(
 def figure_times(setup: Setup) -> Float[np.ndarray, " time"]:
     """Across the data and a quarter as far again, where no covariate ends with the data."""
     start, end = setup.origin, setup.times[-1]
-    if any(o.is_incidence for o in setup.observations):
-        start = min(start + setup.spacing, setup.times[0])
-    if not setup.model.covariates:
+    if intervals := [o.interval for o in setup.observations if o.is_incidence]:
+        start = min(start + max(intervals), setup.observed_times[0])
+    if not setup.has_changing_covariates:
         end += setup.span / 4
     return np.linspace(start, end, int(np.clip(3 * padded_size(len(setup.times)), 120, 1200)))
 

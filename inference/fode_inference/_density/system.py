@@ -40,6 +40,12 @@ def measures_of(setup: Setup) -> tuple[Measure, ...]:
     )
 
 
+def time_scales(setup: Setup) -> Float[np.ndarray, " column"]:
+    """What makes the integral of a flux a count, when raised to the power q - 1."""
+    scaled = [o.is_incidence and setup.scales_incidence for o in setup.observations]
+    return np.where(scaled, [o.interval for o in setup.observations], 1.0)
+
+
 def breaks_of(setup: Setup, changes: Changes) -> Float[np.ndarray, " break"]:
     """The times at which an equation or a measure may jump."""
     switches = [time(setup.fixed) for o in setup.observations for time in o.expression.switch_times]
@@ -83,14 +89,19 @@ class Rates(eqx.Module):
     change_times: list[Float[np.ndarray, ""]]
     covariates: dict[str, tuple[np.ndarray, np.ndarray]]
 
-    def __init__(self, setup: Setup, changes: Changes) -> None:
+    def __init__(self, setup: Setup, changes: Changes, group: int = 0) -> None:
         model, changes = setup.model, sorted(changes, key=lambda change: change[0])
         self.function = model.function if expressions(model) else _PythonFunction.of(model)
         self.parameters = tuple(setup.parameters)
         self.powered = tuple(powered_names(model, setup.scaling))
         self.changes = tuple(tuple(change.items()) for _, change in changes)
         self.change_times = [np.asarray(time) for time, _ in changes]
-        self.covariates = dict(model.covariates)
+        self.covariates = {n: (x.times, x.values[group]) for n, x in setup.covariates.items()}
+
+    def with_covariates(self, values: Mapping[str, Array]) -> "Rates":
+        """Another series', at the same times."""
+        own = {name: (times, values[name]) for name, (times, _) in self.covariates.items()}
+        return eqx.tree_at(lambda rates: rates.covariates, self, own) if own else self
 
     def regimes(self, values: Mapping[str, Array], q: Array) -> Regimes:
         fitted = {name: values[name] for name in self.parameters}

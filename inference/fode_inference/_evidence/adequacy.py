@@ -58,7 +58,7 @@ def _failed_checks(
     """What is wrong with these rows, which are one series."""
     stride = -(-len(fitted) // max(min(_MOST_DRAWS, _MOST_VALUES // len(own)), 1))
     data, times = o.evened(o.values[own]), o.times[own]
-    curves, new = (o.evened(x[::stride, own]) for x in (fitted, replicated))
+    curves, new = (o.evened(o.as_seen(x[::stride])[:, own]) for x in (fitted, replicated))
     usable = np.isfinite(new - curves).all(axis=1)
     curves, new = curves[usable], new[usable]
     if shuffled:

@@ -33,8 +33,9 @@ def assess(posterior: Posterior, sample: Sample, solves: Solves) -> Assessment:
         summary = sample.summaries[0]
     else:
         summary = summarise(numbers, draws.from_chains)
+    remarks = [Finding(*remark) for remark in setup.remarks]
     if not draws.modes:
-        return Assessment(summary, None, list(diagnostics.unsolved_prior(solves.own.fitted)))
+        return Assessment(summary, None, [*diagnostics.unsolved_prior(solves.own.fitted), *remarks])
     # A poor fit comes first.
     findings = list(adequacy(setup, solves.median_fit, solves.own.fitted, solves.replicated))
     check = None
@@ -48,12 +49,13 @@ def assess(posterior: Posterior, sample: Sample, solves: Solves) -> Assessment:
         findings += diagnostics.transitions(draws.statistics)
         findings += diagnostics.mendings(setup, draws)
     findings += _about_the_model(posterior, draws, solves)
-    return Assessment(summary, check, findings)
+    return Assessment(summary, check, findings + remarks)
 
 
 def _about_the_model(posterior: Posterior, draws: Draws, solves: Solves) -> Iterator[Finding]:
     setup = posterior.setup
     yield from model_checks.stale_priors(setup)
+    yield from model_checks.running_totals(setup)
     yield from model_checks.against_priors(setup, posterior.sites, posterior.natural(draws.flat))
     yield from model_checks.unnamed_replicates(setup)
     yield from model_checks.correlated_residuals(setup, solves.median_fit)

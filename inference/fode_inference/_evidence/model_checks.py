@@ -1,13 +1,16 @@
 """What a fit shows about its own priors, noise and observations."""
 
 import itertools
+import re
+import shlex
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from .._density.outputs import row_intervals
+from fode_jax.models._definition import expressions
+
 from .._density.sites import Sites
 from .._study.default_priors import RELATIVE_SIGMA
 from .._study.fluxes import order_of_flux
@@ -21,6 +24,7 @@ _SIGNIFICANT = 2.33
 _SLIGHT_CORRELATION = 0.3
 # Cases and the losses that they stand for may differ by this factor without remark.
 _TOLERATED_IMBALANCE = 1.5
+_FEWEST_RISES, _FEW_CORRECTIONS = 6, 0.1
 
 
 def _is_even(shares: np.ndarray) -> bool:
@@ -80,6 +84,37 @@ def unnamed_replicates(setup: Setup) -> Iterator[Finding]:
             return
 
 
+def running_totals(setup: Setup) -> Iterator[Finding]:
+    """Each total holds the errors of all before it, so they are far from independent."""
+    equations = expressions(setup.model).values()
+    sinks = {
+        s for s in setup.model.states if equations and all(s not in e.names for e in equations)
+    }
+    for o in setup.observations:
+        steps = np.diff(o.values)[np.diff(o.groups) == 0]
+        if (
+            o.is_incidence
+            or o.ar1
+            or setup.shocked
+            or len(steps) < _FEWEST_RISES
+            or not steps.any()
+        ):
+            continue
+        is_named = re.search("cum|kum|total|confirmed", o.name, re.IGNORECASE)
+        is_sink = sinks & set(o.expression.names)
+        never_falls = (
+            len(steps) >= 2 * _FEWEST_RISES and np.all(o.values % 1 == 0) and steps.min() >= 0
+        )
+        if never_falls or ((is_named or is_sink) and np.mean(steps < 0) < _FEW_CORRECTIONS):
+            yield Finding(
+                "warning",
+                "running_total",
+                f"{o.name} looks like a running total, but was fitted with independent errors. "
+                "That makes the intervals far too narrow, and can pass for memory. "
+                f"If it is one, fit its rises: --cumulative {shlex.quote(f'{o.name}=FLUX')}.",
+            )
+
+
 def autocorrelation(
     residuals: Float[np.ndarray, " row"], groups: Int[np.ndarray, " row"], lag: int
 ) -> float:
@@ -134,10 +169,9 @@ def unbalanced_incidence(setup: Setup, quantities: Mapping[str, np.ndarray]) -> 
         if name is None or kind not in ("caputo", "conformable") or setup.study.model.kernel:
             continue
         q = float(np.median(quantities[name])) if name in quantities else setup.fixed[name]
-        since = np.maximum(row_intervals(setup), setup.origin)[
-            np.searchsorted(setup.times, o.times)
-        ]
-        flux = o.values / (o.times - since) / setup.spacing ** (q - 1)
+        assert o.since is not None
+        since = np.maximum(o.since, setup.origin)
+        flux = o.values / (o.times - since) / o.interval ** (q - 1)
         if kind == "caputo":
             end = o.times.max()
             weights = ((end - since) ** q - (end - o.times) ** q) / special.gamma(q + 1)

@@ -26,7 +26,13 @@ def scalars(
     """An AR(1) correlation is reported at the usual spacing, in place of that per unit of time."""
     hidden = per_unit_correlations(setup)
     shown = {n: x for n, x in quantities.items() if not is_auxiliary(n) and n not in hidden}
-    return by_group(shown, setup.groups)
+    found: Scalars = {}
+    for name, draws in shown.items():
+        if own := setup.separate.get(name):
+            found |= by_group({name: draws[..., own.first_groups]}, own.labels)
+        else:
+            found |= by_group({name: draws}, setup.groups)
+    return found
 
 
 def per_unit_correlations(setup: Setup) -> dict[str, str]:

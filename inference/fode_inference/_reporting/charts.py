@@ -67,7 +67,11 @@ def rivals(record: Record) -> Chart | None:
         return list(fits.bands[column][:, :, group])
 
     timeline = figures.Timeline(
-        record.time_label, fits.times, record.setup.times[-1], is_log=has_log_time(record.setup)
+        record.time_label,
+        fits.times,
+        record.setup.times[-1],
+        is_log=has_log_time(record.setup) and not record.setup.table.start,
+        start=record.setup.table.start,
     )
     labels = f"with memory: {fits.names[0]}", f"without: {fits.names[1][:40]}"
     return partial(figures.two_fits, _series(record, bands, 1), timeline, labels)
@@ -93,7 +97,9 @@ def _with_bands(
     level: float,
     changes: Sequence[float],
 ) -> Chart:
-    timeline = figures.Timeline(record.time_label, times, record.setup.times[-1], changes)
+    timeline = figures.Timeline(
+        record.time_label, times, record.setup.times[-1], changes, start=record.setup.table.start
+    )
     curve = "the path" if record.setup.shocked else "the curve"
     return partial(figures.data_with_bands, _series(record, bands), timeline, level, curve)
 
@@ -106,9 +112,13 @@ def _series(
     def series(o: Observation, group: int) -> figures.Series:
         own, (curve, other) = o.groups == group, bands(o.name, group)
         label = f"{o.name}, {setup.groups[group]}" if setup.groups else o.name
+        if o.trials is not None:
+            label = f"share of {label}"
         wide = o.values.max() > log_beyond * o.values.min() or record.kind == "prior"
         prefers_log = o.noise == "lognormal" and wide
-        return figures.Series(label, o.times[own], o.values[own], curve, other, prefers_log)
+        return figures.Series(
+            label, o.times[own], o.values[own], curve, other, prefers_log, o.censored[own]
+        )
 
     shown = [(o, group) for o in setup.observations for group in np.unique(o.groups)]
     return [series(*pair) for pair in shown[:_MOST_PANELS]]
@@ -160,12 +170,12 @@ def _residuals(record: Record) -> Chart:
         values, label = o.residuals(record.median_fit(o.name)), o.name[:16]
         if o.noise == "lognormal":
             label = f"log {label}"
-        elif o.is_count:
+        elif o.is_discrete:
             label = f"root {label}"
         longest = np.clip(np.bincount(o.groups).max() // 3, 1, _MOST_LAGS)
         by_lag = [autocorrelation(values, o.groups, lag) for lag in range(1, longest + 1)]
         columns.append(figures.Residuals(label, o.times, o.groups, values, by_lag))
-    return partial(figures.residuals, columns, record.time_label)
+    return partial(figures.residuals, columns, record.time_label, record.setup.table.start)
 
 
 def ranks(table: pd.DataFrame) -> Chart:

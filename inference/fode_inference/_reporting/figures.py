@@ -1,11 +1,13 @@
 """Draw the figures of a report from plain arrays. Nothing here needs JAX."""
 
+import datetime as dt
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -15,6 +17,8 @@ from fode_jax._support.style import BLUE, COLOURS, GREY, ORANGE, panels
 
 # Points that are drawn of a pair or a trace. More would look the same.
 _MOST_POINTS = 500
+# A log scale that spans less has no two ticks.
+_LOG_RANGE = 10
 
 
 class Series(NamedTuple):
@@ -26,6 +30,7 @@ class Series(NamedTuple):
     curve: Float[np.ndarray, "3 time"]
     other: Float[np.ndarray, "3 time"]  # new data, or a rival's curve
     prefers_log: bool
+    censored: Bool[np.ndarray, " row"]
 
 
 class Timeline(NamedTuple):
@@ -34,6 +39,7 @@ class Timeline(NamedTuple):
     last_observed: float
     changes: Sequence[float] = ()
     is_log: bool = False
+    start: dt.datetime | None = None  # the date at time 0
 
 
 class Marginal(NamedTuple):
@@ -81,7 +87,11 @@ def _over_the_data(
     for ax, one in zip(axes, series, strict=True):
         draw(ax, one)
         size = 3.5 if len(one.times) < 80 else 2
-        ax.plot(one.times, one.values, "o", color="black", ms=size, label="data")
+        seen, below = ~one.censored, one.censored
+        ax.plot(one.times[seen], one.values[seen], "o", color="black", ms=size, label="data")
+        if below.any():
+            points = one.times[below], one.values[below]
+            ax.plot(*points, "v", color="black", mfc="white", ms=size + 1.5, label="below a limit")
         if timeline.times[-1] > timeline.last_observed:
             ax.axvline(timeline.last_observed, color=GREY, ls=":", label="forecast begins")
         for i, time in enumerate(timeline.changes):
@@ -91,17 +101,35 @@ def _over_the_data(
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         if timeline.is_log:
             ax.set_xscale("log")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="upper center", ncols=keys, frameon=False
-    )
+        _show_dates(ax, timeline.start, 7 if len(series) <= 3 else 4)
+    handles = {
+        key: x for ax in axes for x, key in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(handles.values(), handles, loc="upper center", ncols=keys, frameon=False)
     return figure
+
+
+def _show_dates(ax: Axes, start: dt.datetime | None, most: int) -> None:
+    """On an axis of days from `start`."""
+    if start is None:
+        return
+    zero, limits = dates.date2num(start), ax.get_xlim()
+    locator = dates.AutoDateLocator(minticks=2, maxticks=most, interval_multiples=True)
+    ticks = np.asarray(locator.tick_values(*dates.num2date(np.add(limits, zero))))
+    ticks = ticks[(ticks >= limits[0] + zero) & (ticks <= limits[1] + zero)]
+    gap = np.diff(ticks).min(initial=np.ptp(limits))
+    form = (
+        "%Y" if gap > 360 else "%b\n%Y" if gap > 27 else "%d %b\n%Y" if gap >= 1 else "%H:%M\n%d %b"
+    )
+    ax.set_xticks(ticks - zero, [moment.strftime(form) for moment in dates.num2date(ticks)])
+    ax.set(xlabel="", xlim=limits)
 
 
 def _frame(ax: Axes, series: Series) -> None:
     """Keep the data and the median in view, however wide the bands are."""
     shown = np.r_[series.values, series.curve[1]]
     low, high = np.nanmin(shown), np.nanmax(shown)
-    if series.prefers_log and low > 0:
+    if series.prefers_log and 0 < _LOG_RANGE * low < high:
         ax.set_yscale("log", nonpositive="mask")
         ax.minorticks_off()
         ax.set_ylim(*np.clip(ax.get_ylim(), low / 100, high * 100))
@@ -198,7 +226,7 @@ def traces(draws: dict[str, Float[np.ndarray, "chain draw"]]) -> Figure:
     return figure
 
 
-def residuals(columns: Sequence[Residuals], time_label: str) -> Figure:
+def residuals(columns: Sequence[Residuals], time_label: str, start: dt.datetime | None) -> Figure:
     figure, axes = panels(2 * len(columns), 2, height=1.9)
     for column, left, right in zip(columns, axes[::2], axes[1::2], strict=True):
         for group in np.unique(column.groups):
@@ -215,6 +243,7 @@ def residuals(columns: Sequence[Residuals], time_label: str) -> Figure:
         )
         for ax in (left, right):
             ax.xaxis.set_major_locator(MaxNLocator(5, integer=ax is right, steps=[1, 2, 5, 10]))
+        _show_dates(left, start, 4)
     return figure
 
 

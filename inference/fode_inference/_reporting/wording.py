@@ -125,6 +125,12 @@ def _measurement(o: Observation) -> str:
         measured = f"the integral between observations of {measured}"
     if o.ar1:
         noise += " and AR(1) residuals"
+    if o.errors is not None:
+        noise += " added to each value's known standard error"
+    if o.trials is not None:
+        measured = f"a count out of its trials, with the probability {measured}"
+    if o.limits is not None:
+        noise += f", and {o.censored.sum()} value(s) censored below a limit"
     return f"{o.name} as {measured}, with {noise}"
 
 
@@ -160,11 +166,14 @@ def _model(record: Record) -> list[str]:
         )
     if study.model.ordering:
         sentences.append(f"We restricted them to {' and '.join(study.model.ordering)}.")
-    if setup.scales_incidence and any(order_of_flux(setup, o) for o in setup.observations):
-        sentences.append(
-            f"We multiplied each integral of a flux by the usual spacing, {setup.spacing:g}, "
-            "to the power q - 1."
-        )
+    for o in setup.observations if setup.scales_incidence else ():
+        if order_of_flux(setup, o):
+            sentences.append(
+                f"We multiplied each integral for {o.name} by its usual interval, {o.interval:g}, "
+                "to the power q - 1."
+            )
+    if setup.separate:
+        sentences.append(f"We fitted {', '.join(setup.separate)} apart for each treatment.")
     if setup.vary:
         sentences.append(
             f"We let {', '.join(setup.vary)} vary between series, with partial pooling."

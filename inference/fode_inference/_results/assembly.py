@@ -69,6 +69,7 @@ def assemble(
         warmup=max((stratum.run.warmup for stratum in draws.strata), default=None),
         evidence=odds.evidence,
         filter_level=filter_level,
+        time_unit=setup.table.time_unit,
     )
     if walked := draws.walked:
         evidence = total(*np.transpose([walked.log_evidence]))
@@ -99,7 +100,8 @@ def _groups(posterior: Posterior, draws: Draws, solves: Solves) -> dict[str, xr.
     setup, found = posterior.setup, solves.own
     rng = np.random.default_rng([setup.study.sampler.seed, 8])
     values = posterior.values(draws.flat)
-    observed = {o.name: (f"{o.name}_row", o.values) for o in setup.observations}
+    observed = {o.name: (f"{o.name}_row", o.as_in_table(o.values)) for o in setup.observations}
+    replicated = {o.name: o.as_in_table(solves.replicated[o.name]) for o in setup.observations}
     named = _by_group(setup, draws.by_chain(solves.quantities))
     named.attrs["format_version"] = FORMAT_VERSION
     for name in filter(is_auxiliary, solves.quantities):
@@ -108,7 +110,7 @@ def _groups(posterior: Posterior, draws: Draws, solves: Solves) -> dict[str, xr.
     groups = {
         kind: named,
         f"unconstrained_{kind}": _by_group(setup, posterior.sites.split(draws.z)),
-        f"{kind}_predictive": _by_row(setup, draws.by_chain(solves.replicated)),
+        f"{kind}_predictive": _by_row(setup, draws.by_chain(replicated)),
         "observed_data": xr.Dataset(observed, _row_coords(setup)),
         "fitted": _bands(setup, solves, values, rng),
     }
@@ -132,8 +134,12 @@ def _by_group(setup: Setup, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
     coords = _draw_coords(arrays)
     if any(x.ndim == 3 for x in arrays.values()):
         coords["group"] = np.array(setup.groups, dtype=object)
-    dims = ("chain", "draw", "group")
-    return xr.Dataset({name: (dims[: x.ndim], x) for name, x in arrays.items()}, coords)
+
+    def dims(name: str, x: np.ndarray) -> tuple[str, ...]:
+        last = "group" if x.shape[-1] == len(setup.groups) else f"{name}_treatment"
+        return ("chain", "draw", last)[: x.ndim]
+
+    return xr.Dataset({name: (dims(name, x), x) for name, x in arrays.items()}, coords)
 
 
 def _by_row(setup: Setup, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
@@ -148,6 +154,8 @@ def _row_coords(setup: Setup) -> dict[str, Any]:
         row = f"{o.name}_row"
         stem = "_".join(o.name.split())  # netCDF lists coordinates with spaces between
         coords |= {row: np.arange(len(o.times)), f"{stem}_time": (row, o.times)}
+        if o.limits is not None:
+            coords[f"{stem}_below_limit"] = (row, o.censored.astype(np.int8))
         if setup.groups:
             coords[f"{stem}_group"] = (row, labels[o.groups])
     return coords

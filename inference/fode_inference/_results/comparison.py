@@ -33,7 +33,7 @@ class Ranking(NamedTuple):
 
 def _data_key(o: Observation) -> tuple[bytes, bytes, bool]:
     """A column's observations, whatever it is called, with whether they are taken as counts."""
-    return o.times.tobytes(), o.values.tobytes(), o.is_count
+    return o.times.tobytes(), o.values.tobytes(), o.is_discrete
 
 
 def require_same_data(records: Mapping[str, Record]) -> None:

@@ -32,8 +32,17 @@ class Dynamics:
     draws: pd.DataFrame = dataclasses.field(repr=False)
 
 
+def _require_one_model(setup: Setup) -> None:
+    if names := setup.by_treatment:
+        raise ValueError(
+            f"{names[0]} differs by treatment, so no one model stands for this fit. "
+            "Use `fode forecast`, or fit one treatment with --where."
+        )
+
+
 def shared_columns(setup: Setup, draws: xr.Dataset) -> dict[str, np.ndarray]:
     """Each quantity's draws: the centre of one that varies by group, and the mean of the starts."""
+    _require_one_model(setup)
     return {name: np.atleast_3d(draws[name].values).mean(axis=-1).ravel() for name in setup.free}
 
 
@@ -68,6 +77,7 @@ def _thresholds(
 
 
 def require_analysable(setup: Setup) -> None:
+    _require_one_model(setup)
     values = dict.fromkeys(setup.priors, 0.9)
     for i, name in enumerate(setup.operator.order_names):
         values[name] -= 0.001 * i

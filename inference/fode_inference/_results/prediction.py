@@ -1,6 +1,5 @@
 """Trajectories and new data under the posterior, with the memory of the whole past."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -20,6 +19,8 @@ from .._density.solver import Solver, Trajectories
 from .._density.system import Changes
 from .._study.observations import Observation
 from .._study.setup import Setup
+from .._tables.options import SECONDS
+from .._tables.table import clock_of
 from .record import Record
 
 
@@ -32,14 +33,14 @@ def replicate_at(
 ) -> np.ndarray:
     """New data around `mean[draw, group, time]`."""
     groups = np.repeat(np.arange(mean.shape[1]), len(times))
-    design = dataclasses.replace(observation, times=np.tile(times, mean.shape[1]), groups=groups)
+    design = observation.at(np.tile(times, mean.shape[1]), groups)
     return design.simulate(mean.reshape(len(mean), -1), values, rng).reshape(mean.shape)
 
 
-def _changes(setup: Setup, changes: Mapping[float, Mapping[str, Any]]) -> Changes:
+def _changes(setup: Setup, changes: Mapping[Any, Mapping[str, Any]]) -> Changes:
     parsed = []
     for time, change in changes.items():
-        if isinstance(time, str) or not isinstance(change, Mapping):
+        if not isinstance(change, Mapping):
             raise ValueError(
                 'Write changes as {time: {parameter: value}}: {1925: {"alpha": "alpha/2"}}.'
             )
@@ -61,19 +62,28 @@ def _changes(setup: Setup, changes: Mapping[float, Mapping[str, Any]]) -> Change
             low, high = setup.model.ranges.get(name, (-np.inf, np.inf))
             if not expression.names and not low <= expression({}) <= high:
                 raise ValueError(f"{name} = {expression.text} is outside [{low:g}, {high:g}].")
-        parsed.append((float(time), new))
+        parsed.append((clock_of(setup.table).time(time, "A change's time"), new))
     return parsed
+
+
+def as_times(setup: Setup, given: Any) -> np.ndarray:
+    """Numbers, or for a table of dates also dates."""
+    array = np.atleast_1d(np.asarray(given))
+    if array.dtype.kind in "fiu":
+        return array.astype(float)
+    clock = clock_of(setup.table)
+    return np.reshape([clock.time(one, "ts") for one in array.ravel()], array.shape)
 
 
 def predict(
     record: Record,
     count: int | None,
     ts: Any,
-    changes: Mapping[float, Mapping[str, Any]],
+    changes: Mapping[Any, Mapping[str, Any]],
     seed: int,
 ) -> xr.Dataset:
     setup = record.setup
-    ts = np.atleast_1d(np.asarray(ts, float))
+    ts = as_times(setup, ts)
     if ts.ndim != 1 or not ts.size or not np.isfinite(ts).all() or np.any(np.diff(ts) < 0):
         raise ValueError("ts must be a vector of finite times in increasing order.")
     if ts[0] < setup.origin:
@@ -109,6 +119,11 @@ def predict(
         "group": list(setup.groups) or [""],
         "time": ts,
     }
+    if (start := setup.table.start) is not None:
+        coords["date"] = (
+            "time",
+            np.datetime64(start, "s") + np.round(ts * SECONDS["days"]).astype("m8[s]"),
+        )
     result = xr.Dataset(
         {n: (dims, x.reshape(*shape, *x.shape[1:])) for n, x in arrays.items()}, coords
     )

@@ -44,7 +44,8 @@ class Facts:
     evidence: Estimate | None = None  # the log marginal likelihood, if the fit needed it
     memory: Memory | None = None
     filter_level: int | None = None  # with process noise: how often the filter's steps were halved
-    moves: int | None = None  # of each walker, likewise
+    time_unit: str | None = None  # of elapsed times
+    moves: int | None = None  # of each walker, with process noise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +97,10 @@ class Record:
     @property
     def time_label(self) -> str:
         start = self.facts.start_date
-        return f"days since {start}" if start else self.setup.table.time_name
+        name, unit = self.setup.table.time_name, self.facts.time_unit
+        if start:
+            return f"days since {start}"
+        return f"{name} ({unit} elapsed)" if unit else name
 
     def _group(self, name: str) -> xr.Dataset:
         return self.tree.children[name].to_dataset()

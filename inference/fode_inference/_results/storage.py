@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime as dt
 import hashlib
 import json
 import os
@@ -24,12 +25,15 @@ from .._evidence.reweighting import SolverCheck
 from .._evidence.several_modes import ModeFacts
 from .._study.preparation import prepare
 from .._study.sections import Study, from_sections, with_defaults
+from .._study.setup import Setup
 from .._study.system import load_table
 from .._study.written import editable_text, study_text
-from .._tables.table import Table, as_csv
+from .._tables.cells import as_text
+from .._tables.headers import matches
+from .._tables.table import Table, as_csv, clock_of, labels_of
 from .record import Facts, Record
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 POSTERIOR = "posterior.nc"
 STUDY = "study.toml"
 DATA = "data.csv"
@@ -39,16 +43,29 @@ FIGURES = "figures"
 _FIGURE_NAMES = ("fit", "order", "pairs", "priors", "residuals", "traces")
 
 
-def _portable(study: Study) -> Study:
+def _portable(study: Study, table: Table) -> Study:
     """The study, pointing at the clean copy of the table beside it."""
     kept = {key: getattr(study.data, key) for key in ("time", "origin", "group")}
+    kept["group"] = table.group_name or (None if kept["group"] else kept["group"])
+    if table.start is not None:
+        kept |= {
+            "start": as_text(table.start),
+            **dict(zip(("date_order", "weeks"), clock_of(table).calendar, strict=True)),
+        }
     data = type(study.data)(file=Path(DATA), decimal=".", **kept)
     return study.model_copy(update={"data": data})
 
 
+def _treatment_columns(setup: Setup) -> list[str]:
+    """Those of text that the study needs."""
+    separate = setup.study.model.separate
+    named = separate.values() if isinstance(separate, dict) else ()
+    return list(dict.fromkeys(x for name in named for x in matches(name, labels_of(setup.table))))
+
+
 def digest(table: Table) -> str:
     """Of the numbers alone, so that it outlives a change of line ends or of this reader."""
-    columns = np.array([table.times, *table.series.values()])
+    columns = np.array([table.times, *table.series.values(), *table.below.values()])
     groups = "" if table.groups is None else "\n".join(table.groups)
     numbers = (np.nan_to_num(columns, nan=-np.inf, neginf=-np.inf) + 0.0).astype("<f8")
     return hashlib.sha256(numbers.tobytes() + groups.encode()).hexdigest()
@@ -99,8 +116,8 @@ def _facts(text: str) -> Facts:
 
 def write_record(record: Record, folder: Path) -> None:
     """All of a result folder but its report and figures."""
-    table, study = record.setup.table, _portable(record.setup.study)
-    (folder / DATA).write_text(as_csv(table), encoding="utf-8")
+    table, study = record.setup.table, _portable(record.setup.study, record.setup.table)
+    (folder / DATA).write_text(as_csv(table, _treatment_columns(record.setup)), encoding="utf-8")
     (folder / STUDY).write_text(editable_text(study), encoding="utf-8")
     write_frame(folder / SUMMARY, record.whole_summary)
     record.tree.attrs.update(study=study_text(study), data_sha256=digest(table))
@@ -113,14 +130,17 @@ def read_record(folder: str | os.PathLike, model: Model | None) -> Record:
     study = from_sections(tomllib.loads(tree.attrs["study"]), Path(folder))
     if model is not None:
         study = study.updated(model={"name": None, "equations": None, "python": model})
-    table = load_table(study.data)
+    table = load_table(study.data, is_stored=True)
     if digest(table) != tree.attrs["data_sha256"]:
         raise ValueError(
             f"The {DATA} in {folder} was changed after the fit. "
             "Restore it, or fit again into another folder."
         )
     facts = _facts(tree.attrs["fode"])
-    setup = prepare(study, table)
+    if facts.start_date:
+        table.start = dt.datetime.fromisoformat(facts.start_date)
+    table.time_unit = facts.time_unit
+    setup = prepare(study, table, stored=int(tree.attrs["format_version"]))
     setup = dataclasses.replace(
         setup,
         study=with_defaults(setup.study, facts.defaults),
@@ -142,7 +162,7 @@ def _recognise(folder: Path) -> list[str]:
         if (folder / STUDY).read_text(encoding="utf-8") == attrs["study"]:
             found.append(STUDY)
     with contextlib.suppress(ValueError, OSError):
-        table = load_table(from_sections(tomllib.loads(attrs["study"]), folder).data)
+        table = load_table(from_sections(tomllib.loads(attrs["study"]), folder).data, True)
         if digest(table) == attrs["data_sha256"]:
             found.append(DATA)
     return found

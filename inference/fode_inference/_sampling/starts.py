@@ -33,6 +33,8 @@ def with_values(
         if site.quantity in values:
             prior = site.prior
             draw = np.clip(prior.draw_of(values[site.quantity], orders), *prior.inner)
+            if site.quantity in setup.separate and np.ndim(draw):
+                draw = draw[setup.separate[site.quantity].first_groups]
             natural[site.positions] = np.where(
                 np.isfinite(draw), prior.unconstrain(draw), natural[site.positions]
             )
@@ -69,13 +71,17 @@ def from_slopes(posterior: Posterior) -> Vector | None:
     setup, model = posterior.setup, posterior.setup.model
     seen = [direct_measure(state, setup.observations) for state in model.states]
     rates = [s.positions.start for s in posterior.sites if s.quantity in model.parameters]
+    for site in posterior.sites:
+        if site.quantity in setup.separate and site.quantity in model.parameters:
+            rates += range(site.positions.start + 1, site.positions.stop)
     times = setup.observed_times[setup.observed_times <= posterior.window.until]
     if not (expressions(model) and all(seen) and rates) or len(times) < _FEWEST_TIMES:
         return None
     by_time = [observed_starts(posterior, time) for time in times]
     data = {state: np.array([row[f"{state}_0"] for row in by_time]) for state in model.states}
     known = data | {TIME: times[:, None]}
-    known |= {n: np.interp(times, *series)[:, None] for n, series in model.covariates.items()}
+    for name, own in setup.covariates.items():
+        known[name] = np.transpose([np.interp(times, own.times, row) for row in own.values])
     centre = prior_centre(posterior)
 
     def placed(moves: Vector) -> Vector:
@@ -84,7 +90,11 @@ def from_slopes(posterior: Posterior) -> Vector | None:
         return z
 
     def misfits(moves: Vector) -> np.ndarray:
-        values = setup.fixed | posterior.parameters.values(placed(moves), np, ordinary=True)
+        values = (
+            setup.fixed
+            | setup.from_table
+            | posterior.parameters.values(placed(moves), np, ordinary=True)
+        )
         parts = [_PRIOR_WEIGHT * moves]
         for state, equation in expressions(model).items():
             y, slope = data[state], equation(values | known) + 0 * data[state]
@@ -114,7 +124,7 @@ def swaps(posterior: Posterior, z: Vector) -> list[Vector]:
     setup, values = posterior.setup, posterior.quantities(z)
     found = []
     for (first, one), (second, other) in itertools.combinations(setup.rate_powers.items(), 2):
-        if first in setup.free and second in setup.free:
+        if {first, second} <= setup.free.keys() - setup.separate.keys():
             power = one * other
             new = {first: values[second] ** power, second: values[first] ** power}
             found.append(_with_groups_swapped(posterior, with_values(posterior, z, new), *new))

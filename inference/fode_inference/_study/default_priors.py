@@ -49,9 +49,10 @@ class Defaults:
         origin: float,
         orders: Mapping[str, str],
         powered: Sequence[str],
+        population: float,
     ) -> None:
         self._model, self._observations, self._origin = model, observations, origin
-        self._orders, self._powered = orders, powered
+        self._orders, self._powered, self._population = orders, powered, population
         self._times = np.unique(np.concatenate([o.times for o in observations]))
         self._span = float(self._times[-1] - origin)
         self._sizes = self._typical_sizes()
@@ -73,11 +74,15 @@ class Defaults:
             else _typical(o.values)
             for o in self._observations
         }
-        largest = max(sizes.values())
+        # A state behind a share is that share of the population.
+        wholes = {
+            _column(o): 1 if o.trials is None else self._population for o in self._observations
+        }
+        largest = max(sizes[name] * whole for name, whole in wholes.items())
         for state in self._model.states:
             seen = [o for o in self._observations if state in o.expression.names]
             source = direct_measure(state, self._observations) or next(iter(seen), None)
-            sizes[state] = sizes[_column(source)] if source else largest
+            sizes[state] = sizes[_column(source)] * wholes[_column(source)] if source else largest
         return sizes | {name: _typical(v) for name, (_, v) in self._model.covariates.items()}
 
     def parameter(self, name: str) -> str:
@@ -139,6 +144,8 @@ class Defaults:
         if prefix == "sigma" and observation.noise != "lognormal":
             spread = float(np.std(observation.values)) or _typical(observation.values)
             return f"LogNormal(log({_text(spread / 5)}), 1.5)"
+        if observation.noise == "beta_binomial":
+            return "LogNormal(log(100), 1.5)"
         return {
             "sigma": RELATIVE_SIGMA,
             "nu": "Gamma(2, 0.1)",

@@ -9,7 +9,7 @@ import fode_jax as fj
 from fode_jax._support.errors import prefixed
 from fode_jax._support.names import require_known
 
-from .._tables.grid import decode, read_bytes
+from .._tables.files import decode, read_bytes
 from .._tables.table import Table
 from .sections import MAX_STUDY_BYTES, ModelSection, RivalSection, Study, from_sections, read_toml
 from .system import build_model, load_table
@@ -74,8 +74,11 @@ def read_model(source: str) -> ModelFile:
             study = from_sections(
                 {k: v for k, v in sections.items() if k not in ("params", "y0")}, path.parent
             )
+            has_dates = not all(isinstance(time, float) for time in study.model.breaks)
             return ModelFile(
-                study.model, load_table(study.data) if study.model.covariates else None, **values
+                study.model,
+                load_table(study.data) if study.model.covariates or has_dates else None,
+                **values,
             )
         given = sections.get("model", {"equations": sections.get("equations")})
         return ModelFile(

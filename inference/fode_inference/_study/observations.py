@@ -2,20 +2,13 @@
 
 import dataclasses
 import itertools
-import re
-import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fode_jax import Model
 from fode_jax.models._expression import Expression
 from fode_jax.models._syntax import Name
-
-from .._tables.headers import matches
-from .._tables.table import Table, row_numbers
-from .sections import ObserveSection
 
 # The prefixes of each noise's own parameters.
 NOISE_PARAMETERS: dict[str, tuple[str, ...]] = {
@@ -24,8 +17,15 @@ NOISE_PARAMETERS: dict[str, tuple[str, ...]] = {
     "student_t": ("sigma", "nu"),
     "poisson": (),
     "negative_binomial": ("phi",),
+    "binomial": (),
+    "beta_binomial": ("phi",),
 }
 COUNT_NOISES = ("poisson", "negative_binomial")
+SHARE_NOISES = ("binomial", "beta_binomial")
+# A probability is kept this far from 0 and 1, where its log is finite.
+LEAST_SHARE = 1e-12
+# The solver's error may take a share this far beyond 1.
+SHARE_SLACK = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +41,11 @@ class Observation:
     times: np.ndarray
     groups: np.ndarray  # indices
     seen_until: float = np.inf  # later values are being forecast
+    since: np.ndarray | None = None  # for an incidence: where each row's interval begins,
+    interval: float = np.nan  # and the usual length of one
+    limits: np.ndarray | None = None  # a value that is no higher is known only to be so
+    errors: np.ndarray | None = None  # known sds, on the scale of the noise
+    trials: np.ndarray | None = None  # the values are then shares of these
 
     @property
     def parameters(self) -> dict[str, str]:
@@ -53,6 +58,27 @@ class Observation:
     @property
     def is_count(self) -> bool:
         return self.noise in COUNT_NOISES
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.is_count or self.trials is not None
+
+    @property
+    def censored(self) -> np.ndarray:
+        return self.values <= (-np.inf if self.limits is None else self.limits)
+
+    def as_in_table(self, values: np.ndarray) -> np.ndarray:
+        """With shares as counts again."""
+        return values if self.trials is None else np.round(values * self.trials)
+
+    def at(self, times: np.ndarray, groups: np.ndarray) -> "Observation":
+        """For new data at these rows, with the usual limit, error and number of trials."""
+        usual: dict[str, Any] = {
+            name: np.full(len(times), np.quantile(own, 0.5, method="lower"))
+            for name in ("limits", "errors", "trials")
+            if (own := getattr(self, name)) is not None
+        }
+        return dataclasses.replace(self, times=times, groups=groups, **usual)
 
     @property
     def previous(self) -> np.ndarray:
@@ -80,6 +106,19 @@ class Observation:
         self, mean: np.ndarray, values: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> np.ndarray:
         """New data around `mean[..., observation]`; NaN where the mean is."""
+        drawn = self._draw(mean, values, rng)
+        return drawn if self.limits is None else np.maximum(drawn, self.limits)
+
+    def _draw(
+        self, mean: np.ndarray, values: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> np.ndarray:
+        if self.trials is not None:
+            share = np.clip(np.nan_to_num(mean), LEAST_SHARE, 1 - LEAST_SHARE)
+            if self.noise == "beta_binomial":
+                phi = self._own(values, "phi")
+                share = rng.beta(share * phi, (1 - share) * phi)
+            counts = rng.binomial(self.trials.astype(int), share)
+            return np.where(mean <= 1 + SHARE_SLACK, counts / self.trials, np.nan)
         if self.is_count:
             rate = np.clip(np.nan_to_num(mean), 0, 1e15)
             if self.noise == "negative_binomial":
@@ -95,7 +134,7 @@ class Observation:
             errors *= np.sqrt(1 - correlation**2)
             for i in range(1, errors.shape[-1]):
                 errors[..., i] += correlation[..., i] * errors[..., i - 1]
-        errors *= self._own(values, "sigma")
+        errors *= np.hypot(self._own(values, "sigma"), 0 if self.errors is None else self.errors)
         with np.errstate(over="ignore"):
             return mean * np.exp(errors) if self.noise == "lognormal" else mean + errors
 
@@ -104,11 +143,17 @@ class Observation:
         with np.errstate(all="ignore"):
             if self.noise == "lognormal":
                 return np.log(values)
+            if self.trials is not None:
+                return np.arcsin(np.sqrt(np.clip(values, 0, 1)))
             return np.sqrt(np.maximum(values, 0)) if self.is_count else values
 
     def residuals(self, mean: np.ndarray) -> np.ndarray:
         """Observed minus fitted, on that scale."""
-        return self.evened(self.values) - self.evened(mean)
+        return self.evened(self.values) - self.evened(self.as_seen(mean))
+
+    def as_seen(self, mean: np.ndarray) -> np.ndarray:
+        """Below a limit, all means look alike."""
+        return mean if self.limits is None else np.maximum(mean, self.limits)
 
     def explained(self, mean: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
         """The share of the variation around each group's constant that `mean` accounts for."""
@@ -133,99 +178,3 @@ def direct_measure(state: str, observations: Sequence[Observation]) -> Observati
     """A column that measures just this state."""
     plain = (o for o in observations if o.expression.tree == Name(state) and not o.is_incidence)
     return next(plain, None)
-
-
-def variable_name(column: str) -> str:
-    """A column's name without what netCDF forbids."""
-    name = re.sub(r"[/\x00-\x1f\x7f]", "_", column).strip()[:100]
-    return name if name[:1].isalnum() else f"x{name}"
-
-
-def default_observe(model: Model, table: Table, taken: list[str]) -> dict[str, ObserveSection]:
-    """Columns named like states. Position in the table never counts."""
-    headers = [name for name in [*table.series, *table.problems] if name not in taken]
-    loose = [header for header in headers if header not in model.states]
-    found = {
-        state: ObserveSection(of=state)
-        for state in model.states
-        if state in headers or matches(state, loose)
-    }
-    if not found:
-        example = f"{model.states[0]}={headers[0]}" if headers else "STATE=COLUMN"
-        raise ValueError(
-            f"No column ({', '.join(headers[:12])}) is named like a state "
-            f"({', '.join(model.states[:12])}). Say what each column measures: "
-            f"--observe {shlex.quote(example)}, or an [observe.COLUMN] section."
-        )
-    return found
-
-
-def group_labels(table: Table, observe: Mapping[str, ObserveSection]) -> tuple[str, ...]:
-    """The names of the series in the fit; empty if there is only one."""
-    listed = [entry.columns for entry in observe.values() if entry.columns is not None]
-    if not listed:
-        labels = set() if table.groups is None else set(table.groups.tolist())
-        return tuple(sorted(labels, key=lambda s: (re.sub(r"\d+", lambda m: m[0].zfill(12), s), s)))
-    uneven = len(listed) < len(observe) or len(set(map(len, listed))) > 1 or not listed[0]
-    if uneven or table.groups is not None or len(set(listed[0])) < len(listed[0]):
-        raise ValueError(
-            "With `columns`, every [observe] section must list one different column for each "
-            "replicate, in the same order, and [data] must have no `group`."
-        )
-    return tuple(listed[0])
-
-
-def build_observation(
-    key: str, entry: ObserveSection, table: Table, labels: tuple[str, ...]
-) -> Observation:
-    if entry.of is not None and entry.incidence is not None:
-        raise ValueError("Give either `of` or `incidence`, not both.")
-    headers = [table.header(name) for name in entry.columns or [key]]
-    values = np.concatenate([table.series[header] for header in headers])
-    rows = np.concatenate([row_numbers(table, header) for header in headers])
-    times = np.tile(table.times, len(headers))
-    groups = np.repeat(np.arange(len(headers)), len(table.times))
-    if table.groups is not None:
-        groups = np.array([labels.index(label) for label in table.groups])
-    # Sorting by value too makes the fit independent of the order of the rows.
-    order = np.lexsort((values, times, groups))
-    order = order[~np.isnan(values[order])]
-    if not len(order):
-        raise ValueError(f"The column {headers[0]!r} has no values.")
-    values, rows = values[order], rows[order]
-    whole = np.all((values >= 0) & (values == values.round()))
-    noise = entry.noise or (
-        "lognormal" if np.all(values > 0) else "negative_binomial" if whole else "normal"
-    )
-    observation = Observation(
-        variable_name(key),
-        Expression(entry.incidence or entry.of or key),
-        entry.incidence is not None,
-        noise,
-        entry.residuals == "ar1",
-        values,
-        times[order],
-        groups[order],
-    )
-    _require_possible(observation, rows, bool(whole))
-    return observation
-
-
-def _require_possible(observation: Observation, rows: np.ndarray, whole: bool) -> None:
-    values, noise = observation.values, observation.noise
-
-    def refuse(bad: np.ndarray, why: str) -> None:
-        if bad.any():
-            raise ValueError(f"Row {rows[bad][0]} has the value {values[bad][0]:g}, {why}")
-
-    if noise == "lognormal":
-        other = "negative_binomial" if whole else "normal"
-        refuse(values <= 0, f'which lognormal noise cannot give. Use noise = "{other}".')
-    if noise in COUNT_NOISES:
-        other = "lognormal" if np.all(values > 0) else "normal"
-        not_counts = (values < 0) | (values != values.round())
-        refuse(not_counts, f'but {noise} noise needs counts. Use noise = "{other}".')
-    if observation.ar1:
-        if noise not in ("normal", "lognormal"):
-            raise ValueError(f"AR(1) residuals need normal or lognormal noise, not {noise}.")
-        refuse(observation.lags == 0, "at a repeated time. For AR(1) residuals, name a `group`.")

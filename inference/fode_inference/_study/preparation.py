@@ -1,60 +1,101 @@
 """From a study to its `Setup`. Every mistake is found here, before anything is compiled."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from fode_jax import Model
 from fode_jax._support.names import require_known, within
 from fode_jax.models._binding import require_covariates
 
-from .._tables.table import Table, apparent_group
-from .observations import (
-    NOISE_PARAMETERS,
-    Observation,
-    build_observation,
-    default_observe,
-    group_labels,
-)
+from .._tables.headers import find
+from .._tables.table import Table
+from . import table_checks, treatments
+from .measuring import build_observation
+from .observations import NOISE_PARAMETERS, Observation
+from .observed import default_observe, group_labels
 from .ordering import parse_ordering
+from .priors import Prior
 from .quantities import Quantities
+from .remarks import Remark
 from .sections import Key, ObserveSection, Study, with_defaults
 from .setup import Setup
 from .shocks import shocked_states
-from .system import Operator, as_text_section, build_model, fixed_step_scheme, load_table
-from .timeline import find_origin, require_common_rows
+from .system import (
+    Operator,
+    as_text_section,
+    break_numbers,
+    build_model,
+    fixed_step_scheme,
+    load_table,
+)
+from .timeline import find_origin
 from .unit_ties import unit_warning
 from .written import as_given
 
 MAX_OBSERVATIONS = 100_000
 
 
-def prepare(study: Study, table: Table | None = None, noise: str | None = None) -> Setup:
-    """`table` saves reading the study's own again, and `noise` overrides every column's."""
+# Results of earlier formats took an incidence's intervals from every row of the table.
+_OWN_INTERVALS_FROM = 3
+# Keys of [observe] for some of the columns, or under "" for all.
+Overrides = Mapping[str, Mapping[str, Any]]
+
+
+def prepare(
+    study: Study,
+    table: Table | None = None,
+    overrides: Overrides | None = None,
+    stored: int | None = None,
+) -> Setup:
+    """`table` saves reading the study's own again. `stored` is the format version of a result."""
     study = as_given(study)
     table = table or load_table(study.data)
     with within("[model]"):
-        model = build_model(study.model, table)
+        named = group_labels(table, study.observe)
+        covariates = {n: treatments.read_covariate(table, n, named) for n in study.model.covariates}
+        model = build_model(study.model, table, covariates)
         operator = Operator(study.model, model)
     scheme = fixed_step_scheme(study.solver, study.model.derivative)
 
-    entries = _observe_sections(study, model, table, noise)
+    entries = _observe_sections(study, model, table, overrides or {})
     groups = group_labels(table, entries)
-    observations = _observations(entries, table, groups)
+    table_checks.require_clean(study, entries, table)
+    remarks = (
+        []
+        if stored
+        else [*table_checks.repeats(study, entries, table), *table_checks.doses(study, table)]
+    )
+    by_every_row = stored is not None and stored < _OWN_INTERVALS_FROM
+    observations = _observations(entries, table, groups, by_every_row, remarks)
     times = np.unique(table.times)
-    origin = find_origin(study.data.origin, table, observations)
+    origin = find_origin(study.data, table, observations)
     require_covariates(model, origin, times)
-
+    treatments.require_each_known(covariates, observations, origin, groups)
     with within("[model] process_noise"):
         shocked = shocked_states(study, model, observations)
 
-    quantities = Quantities(study, model, operator, observations, groups, origin, shocked)
+    from_table = {}
+    for name, text in study.priors.items():
+        if treatments.columns_in(text, table):
+            with within(f"the prior of {name}"):
+                from_table[name] = treatments.value_from_table(str(text), table, groups)
+    quantities = Quantities(
+        study, model, operator, observations, groups, origin, shocked, from_table
+    )
     texts, priors = quantities.priors()
     with within("[model] ordering"):
         ordering = parse_ordering(study.model.ordering or [], priors, quantities.parameters)
+    with within("[model] separate"):
+        separate = treatments.treatments(study.model.separate, table, groups, priors)
+        ordered = [name for larger, smaller in ordering for name in (larger, *smaller)]
+        _require_separable(separate, priors, [*operator.order_names, *quantities.vary, *ordered])
     defaulted = [name for name in texts if name not in study.priors]
     defaults = _unset(study, entries) + [("priors", name) for name in defaulted]
     resolved = study.updated(
         data={"time": table.time_name, "origin": origin},
-        model=as_text_section(study.model, model),
+        model={"breaks": break_numbers(study.model, table)} | as_text_section(study.model, model),
         observe={
             key: dict(entry)
             | {"noise": o.noise, "of": None if o.is_incidence else o.expression.text}
@@ -80,6 +121,10 @@ def prepare(study: Study, table: Table | None = None, noise: str | None = None) 
         defaulted=defaulted,
         unit_warning=unit_warning(study.model, quantities, priors),
         shocked=shocked,
+        covariates=covariates,
+        from_table={name: x for name, x in from_table.items() if name in priors},
+        separate=separate,
+        remarks=remarks,
     )
 
 
@@ -96,29 +141,42 @@ def _unset(study: Study, entries: dict[str, ObserveSection]) -> list[Key]:
 
 
 def _observe_sections(
-    study: Study, model: Model, table: Table, noise: str | None
+    study: Study, model: Model, table: Table, overrides: Overrides
 ) -> dict[str, ObserveSection]:
-    entries = study.observe or default_observe(model, table, study.model.covariates)
-    if study.data.group is None and (column := apparent_group(table)):
-        raise ValueError(
-            f"Times repeat, once for each {column!r}. "
-            "To fit these as replicates, name the column: --group, or `group` under [data]. "
-            'To pool them, set it to "".'
-        )
-    if noise is None:
-        return entries
-    require_known("noise", [noise], NOISE_PARAMETERS)
-    return {key: entry.model_copy(update={"noise": noise}) for key, entry in entries.items()}
+    entries = dict(study.observe or default_observe(model, table, study.model.covariates))
+    for column, keys in overrides.items():
+        require_known("noise", [keys["noise"]] if "noise" in keys else [], NOISE_PARAMETERS)
+        for key in [find(column, entries)] if column else entries:
+            entries[key] = entries[key].model_copy(update=keys)
+    return entries
+
+
+def _require_separable(
+    separate: Mapping[str, Any], priors: Mapping[str, Any], taken: list[str]
+) -> None:
+    for name in separate:
+        if not isinstance(priors[name], Prior):
+            raise ValueError(f"{name} is fixed, so it needs a distribution to be fitted apart.")
+        if name in taken:
+            raise ValueError(
+                f"{name} is an order, or is in `vary` or `ordering`, so it cannot be separate. "
+                "An order can differ between series through `vary`."
+            )
 
 
 def _observations(
-    entries: dict[str, ObserveSection], table: Table, groups: tuple[str, ...]
+    entries: dict[str, ObserveSection],
+    table: Table,
+    groups: tuple[str, ...],
+    by_every_row: bool,
+    remarks: list[Remark],
 ) -> list[Observation]:
     observations = []
     for key, entry in entries.items():
         with within(f"[observe.{key[:60]}]"):
-            observations.append(build_observation(key, entry, table, groups))
+            observation, own = build_observation(key, entry, table, groups, by_every_row)
+        observations.append(observation)
+        remarks += own
     if sum(len(o.values) for o in observations) > MAX_OBSERVATIONS:
         raise ValueError(f"A fit takes at most {MAX_OBSERVATIONS} observations. Thin them out.")
-    require_common_rows(table, observations)
     return observations

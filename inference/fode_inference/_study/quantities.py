@@ -1,7 +1,9 @@
 """The quantities of a fit: which there are, the values that each may take, and their priors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from fode_jax import Model
 from fode_jax._support.names import require_known, unknown_name, within
@@ -29,8 +31,10 @@ class Quantities:
         groups: Sequence[str],
         origin: float,
         shocked: Sequence[str],
+        from_table: Mapping[str, np.ndarray],
     ) -> None:
         self.model, self.operator, self.observations = model, operator, observations
+        self._from_table = from_table
         self._given, self._shock_sds = study.priors, [sd_name(state) for state in shocked]
         with within("[model]"):
             self._powered = powered_names(model, study.model.scaling)
@@ -40,8 +44,14 @@ class Quantities:
         orders = operator.order_names or ["1"]
         by_state = {state: orders[i % len(orders)] for i, state in enumerate(model.states)}
         self.defaults = default_priors.Defaults(
-            model, observations, extra, origin, by_state, self._powered
+            model, observations, extra, origin, by_state, self._powered, self._population
         )
+
+    @property
+    def _population(self) -> float:
+        """The largest start that is fixed, which shares of trials are taken to be shares of."""
+        starts = [self._given.get(f"{state}_0") for state in self.model.states]
+        return max((x for x in starts if isinstance(x, float) and x > 0), default=1.0)
 
     @property
     def per_time(self) -> dict[str, float]:
@@ -161,6 +171,9 @@ class Quantities:
                 given, usable = self._given.get(name, self._given.get("q")), []
             with within(f"the prior of {name}"):
                 texts[name] = self._default(name) if given is None else given
+                if name in self._from_table:
+                    priors[name] = self._known(name, low, high)
+                    continue
                 priors[name] = parse_prior(texts[name], usable)
                 _require_range(priors[name], dict.fromkeys(usable, 1.0), low, high)
                 self._require_suitable(name, priors[name], high)
@@ -170,17 +183,35 @@ class Quantities:
             )
         return texts, priors
 
+    def _known(self, name: str, low: float, high: float) -> float:
+        """The mean of values from the table."""
+        values = self._from_table[name]
+        for value in map(float, values):
+            _require_range(value, {}, low, high)
+            self._require_suitable(name, value, high)
+        if np.ptp(values) and name in (*self.operator.order_names, *self._switches):
+            raise ValueError("An order, or the time of a switch, must be the same in all series.")
+        return float(values.mean())
+
+    @property
+    def _switches(self) -> set[str]:
+        times = [time for o in self.observations for time in o.expression.switch_times]
+        return switch_parameters(self.model).union(*(time.names for time in times))
+
     def _require_suitable(self, name: str, prior: Prior | float, high: float) -> None:
-        is_noise = any(name in o.parameters.values() for o in self.observations)
+        noisy = [o for o in self.observations if name in o.parameters.values()]
+        # Known errors may be all the noise that there is.
+        is_needed = any(
+            o.errors is None or not o.errors.all() or name != o.parameters["sigma"] for o in noisy
+        )
         if isinstance(prior, Prior):
-            times = [time for o in self.observations for time in o.expression.switch_times]
-            if name in switch_parameters(self.model).union(*(time.names for time in times)):
+            if name in self._switches:
                 raise ValueError("The time of a switch cannot be fitted. Fix it with a number.")
         elif name in self.vary:
             raise ValueError("It is listed in `vary`, so it needs a distribution and not a number.")
         elif name in self.operator.order_names:
             self.operator.kind.check_order(prior)
-        elif is_noise and prior in (0, high):
+        elif is_needed and prior in (0, high):
             raise ValueError(f"It cannot be exactly {prior:g}.")
 
 

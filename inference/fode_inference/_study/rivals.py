@@ -20,7 +20,9 @@ from .system import Operator, build_model
 def _without(setup: Setup, names: Collection[str]) -> Setup:
     gone = {*names, *(f"{name}_sd" for name in names if name in setup.vary)}
     priors = {name: prior for name, prior in setup.priors.items() if name not in gone}
-    return dataclasses.replace(setup, priors=priors, vary=[n for n in setup.vary if n not in gone])
+    known = {name: values for name, values in setup.from_table.items() if name not in gone}
+    vary = [name for name in setup.vary if name not in gone]
+    return dataclasses.replace(setup, priors=priors, vary=vary, from_table=known)
 
 
 def without_memory(setup: Setup) -> Setup:
@@ -82,14 +84,14 @@ def _prepared(setup: Setup, rival: RivalSection) -> Setup:
         breaks=study.model.breaks,
         covariates=[name for name in study.model.covariates if name in _words(texts)],
     )
-    model = build_model(section, setup.table)
+    model = build_model(section, setup.table, {n: setup.covariates[n] for n in section.covariates})
     require_known("column", rival.observe, study.observe)
     observe = {}
     renamed = {}
     if len(model.states) == len(setup.model.states) == 1:
         renamed = {setup.model.states[0]: model.states[0]}
     for column, entry in study.observe.items():
-        key = "of" if entry.incidence is None else "incidence"
+        key = entry.key
         text = rival.observe.get(column, renamed.get(getattr(entry, key), getattr(entry, key)))
         observe[column] = entry.model_copy(update={key: text})
         if lacking := _words(text) & set(setup.model.states) - set(model.states):
@@ -107,7 +109,10 @@ def _prepared(setup: Setup, rival: RivalSection) -> Setup:
     vary = [name for name in setup.vary if name in names]
     names |= {f"{name}_sd" for name in vary}
     priors = {name: prior for name, prior in given.items() if name in names} | rival.priors
-    section = section.model_copy(update={"vary": vary})
+    separate = study.model.separate or {}
+    by = separate if isinstance(separate, dict) else dict.fromkeys(separate, "")
+    by = {name: column for name, column in by.items() if name in names and name not in rival.priors}
+    section = section.model_copy(update={"vary": vary, "separate": by})
     sections = {"data": study.data, "model": section, "observe": observe, "priors": priors}
     return prepare(Study(**sections, sampler=setup.sampler), setup.table)
 
@@ -117,7 +122,7 @@ def _words(text: str) -> set[str]:
 
 
 def _quantities(model: Model, observe: Mapping[str, ObserveSection], setup: Setup) -> set[str]:
-    measured = " ".join(entry.of or entry.incidence or "" for entry in observe.values())
+    measured = " ".join(getattr(entry, entry.key) or "" for entry in observe.values())
     noise = [name for o in setup.observations for name in o.parameters.values()]
     starts = [f"{state}_0" for state in model.states]
     return {*model.parameters, *starts, *noise, *(_words(measured) & set(setup.parameters))}

@@ -15,7 +15,7 @@ from pydantic import Field
 from fode_jax._support.errors import prefixed
 from fode_jax._support.names import unknown_name
 
-from .._tables.grid import decode, read_bytes
+from .._tables.files import decode, read_bytes
 
 STUDY_FORMAT_VERSION = 1
 MAX_STUDY_BYTES = 1_000_000
@@ -23,10 +23,13 @@ MAX_STUDY_BYTES = 1_000_000
 PYTHON_MODEL = "python_function"
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Moment = Number | str | dt.datetime | dt.date
 Count = Annotated[int, Field(strict=True)]
 # A section and one of its keys. Under [observe] that is a column, and stands for its noise.
 Key = tuple[str, str]
-Noise = Literal["lognormal", "normal", "student_t", "poisson", "negative_binomial"]
+Noise = Literal[
+    "lognormal", "normal", "student_t", "poisson", "negative_binomial", "binomial", "beta_binomial"
+]
 DerivativeName = Literal[
     "caputo", "conformable", "caputo_fabrizio", "atangana_baleanu", "generalized_caputo", "ordinary"
 ]
@@ -40,17 +43,18 @@ MethodName = Literal[
 
 
 class _Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, populate_by_name=True)
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _suggest(cls, given: Any) -> Any:
         """Answer a misspelt key or choice with the nearest one."""
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
         for key, value in given.items() if isinstance(given, Mapping) else ():
-            if key not in cls.model_fields:
-                known = [name for name, field in cls.model_fields.items() if not field.exclude]
+            if (field := fields.get(key) or cls.model_fields.get(key)) is None:
+                known = [name for name, field in fields.items() if not field.exclude]
                 raise ValueError(unknown_name("key", key, known))
-            annotation = cls.model_fields[key].annotation
+            annotation = field.annotation
             for option in (annotation, *typing.get_args(annotation)):
                 choices = typing.get_args(option) if typing.get_origin(option) is Literal else ()
                 if choices and value is not None and value not in choices:
@@ -62,8 +66,16 @@ class DataSection(_Section):
     file: Path | None = None
     frame: Any = Field(default=None, exclude=True, repr=False)
     time: str | None = None
-    origin: Number | str | dt.datetime | dt.date | None = None
+    origin: Moment | None = None
     group: str | None = None
+    series: str | None = None
+    where: str | list[str] | dict[str, Any] | None = None
+    from_: Moment | None = Field(default=None, alias="from")
+    to: Moment | None = None
+    origins: str | None = None
+    start: str | dt.datetime | dt.date | None = None
+    weeks: Literal["iso", "us"] | None = None
+    time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     encoding: str | None = None
@@ -118,9 +130,10 @@ class ModelSection(_Section):
     rates: list[str] | None = None
     infected: list[str] | None = None
     thresholds: dict[str, str] | None = None
-    breaks: list[Number] = []
+    breaks: list[Moment] = []
     covariates: list[str] = []
     vary: list[str] = []
+    separate: list[str] | dict[str, str] | None = None
     ordering: list[str] | None = None
     process_noise: bool | list[str] | None = None
     rivals: bool | list[RivalSection] | None = None
@@ -152,9 +165,19 @@ class ModelSection(_Section):
 class ObserveSection(_Section):
     of: str | None = None
     incidence: str | None = None
+    cumulative: str | None = None
     noise: Noise | None = None
     residuals: Literal["independent", "ar1"] = "independent"
     columns: list[str] | None = None
+    # Each is a column, or one number for all the rows.
+    limit: Number | str | None = None
+    se: Number | str | None = None
+    trials: Number | str | None = None
+
+    @property
+    def key(self) -> str:
+        """The one that says what is measured."""
+        return next((key for key in ("cumulative", "incidence") if getattr(self, key)), "of")
 
 
 class SamplerSection(_Section):
@@ -208,7 +231,10 @@ class Study(_Section):
         merged = {name: dict(getattr(self, name)) for name in type(self).model_fields}
         merged["sampler"] = self.sampler.model_dump(exclude_unset=True)
         for name, changes in sections.items():
-            merged[name] = merged.get(name, {}) | dict(changes)
+            merged[name] = merged.get(name, {}) | {
+                "from_" if (name, key) == ("data", "from") else key: x
+                for key, x in dict(changes).items()
+            }
         untouched = [key for key in self._defaults if key[1] not in sections.get(key[0], {})]
         return with_defaults(Study(**merged), untouched)
 

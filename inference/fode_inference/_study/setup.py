@@ -14,8 +14,10 @@ from .freedoms import Departure
 from .observations import Observation
 from .ordering import Ordering
 from .priors import Prior
+from .remarks import Remark
 from .sections import SamplerSection, Study, defaults_of, with_defaults
 from .system import Operator
+from .treatments import Covariate, Treatments
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +42,10 @@ class Setup:
     defaulted: list[str]  # the quantities whose prior the study left out
     unit_warning: str | None  # why q depends on the units of the table, if it does
     shocked: tuple[str, ...]  # the states that have process noise
+    covariates: dict[str, Covariate]  # the model has their mean over the series
+    from_table: dict[str, Float[np.ndarray, " group"]]  # `priors` has the mean of each of these
+    separate: dict[str, Treatments]
+    remarks: list[Remark]
     scales_incidence: bool = True  # results of format version 1 were fitted without
     departure: Departure | None = None  # of a rival
 
@@ -71,6 +77,16 @@ class Setup:
     def observed_times(self) -> Float[np.ndarray, " observed_time"]:
         """The times at which some column has a value."""
         return np.unique(np.concatenate([o.times for o in self.observations]))
+
+    @property
+    def has_changing_covariates(self) -> bool:
+        return any(np.ptp(own.values, axis=1).any() for own in self.covariates.values())
+
+    @property
+    def by_treatment(self) -> list[str]:
+        """The parameters that no one value stands for."""
+        known = [name for name, values in self.from_table.items() if np.ptp(values)]
+        return [name for name in (*self.separate, *known) if name in self.parameters]
 
     def label(self, name: str) -> str:
         """A quantity's name for reading."""

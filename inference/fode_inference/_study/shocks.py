@@ -49,6 +49,11 @@ def _obstacle(study: Study, observations: Sequence[Observation]) -> str | None:
                 f"Shocks and the AR(1) residuals of {o.name} are two accounts of one correlation, "
                 "and the filter takes independent residuals. Keep one of the two."
             )
+        if o.limits is not None or o.trials is not None:
+            return (
+                "The filter is not accurate for values below a limit, or out of trials. "
+                f"Leave out {o.name}, or process noise."
+            )
         if o.noise == "student_t":
             return (
                 f"The filter cannot tell an outlier of {o.name} from a shock, as student_t noise "

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 import fode_jax as fj
 from fode_jax._derivatives import BY_NAME, NonSingular
@@ -13,30 +12,26 @@ from fode_jax._solvers.schemes import SCHEMES, derivative_of
 from fode_jax.models._definition import expressions
 from fode_jax.models._expression import TIME, Expression
 
-from .._tables.table import Table, read_table
+from .._tables.options import Options
+from .._tables.reading import read_with
+from .._tables.table import Table, clock_of
+from .._tables.times import Clock
+from .observed import in_natural_order
 from .sections import PYTHON_MODEL, DataSection, ModelSection, SolverSection
+from .treatments import Covariate, read_covariate
 
 
-def load_table(data: DataSection) -> Table:
-    options = {key: value for key, value in data if key not in ("file", "frame", "origin")}
-    return read_table(data.frame if data.file is None else data.file, **options)
+def load_table(data: DataSection, is_stored: bool = False) -> Table:
+    given = {key: value for key, value in data if key not in ("file", "frame", "origin")}
+    given["where"] = data.where or ()
+    options = Options(**given, is_stored=is_stored)
+    return read_with(data.frame if data.file is None else data.file, options)
 
 
-def covariate_series(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
-    values = table.series[table.header(name)]
-    known = ~np.isnan(values)
-    times, first, inverse = np.unique(table.times[known], return_index=True, return_inverse=True)
-    clash = values[known] != values[known][first][inverse]
-    if clash.any():
-        raise ValueError(
-            f"The covariate {name!r} has different values at time "
-            f"{table.times[known][clash][0]:g}. "
-            "All series in a fit share one value of it."
-        )
-    return times, values[known][first]
-
-
-def build_model(section: ModelSection, table: Table | None) -> fj.Model:
+def build_model(
+    section: ModelSection, table: Table | None, own: Mapping[str, Covariate] | None = None
+) -> fj.Model:
+    """With the `own` covariates of several series, it has their mean."""
     if section.name == PYTHON_MODEL:
         raise ValueError(
             "This study's model is a Python function, which a file cannot hold. "
@@ -44,7 +39,17 @@ def build_model(section: ModelSection, table: Table | None) -> fj.Model:
         )
     if section.covariates and table is None:
         raise ValueError("Covariates come from a table: give the file a [data] section.")
-    covariates = {name: covariate_series(table, name) for name in section.covariates if table}
+    if own is None:
+        groups = in_natural_order(set(table.groups)) if table and table.groups is not None else ()
+        own = {name: read_covariate(table, name, groups) for name in section.covariates if table}
+        if differing := [name for name in own if own[name].differs]:
+            raise ValueError(
+                f"The covariate {differing[0]!r} differs between series. Choose one: `where`."
+            )
+    covariates = {
+        name: (x.times, x.values.mean(axis=0) if x.differs else x.values[0])
+        for name, x in own.items()
+    }
     if section.equations is not None:
         model = fj.Model.from_equations(section.equations, covariates=covariates)
         used = {name for expression in expressions(model).values() for name in expression.names}
@@ -61,9 +66,15 @@ def build_model(section: ModelSection, table: Table | None) -> fj.Model:
         "infected": section.infected,
         "thresholds": section.thresholds,
     }
-    changes["breaks"] = sorted({*model.breaks, *section.breaks}) if section.breaks else None
+    breaks = break_numbers(section, table)
+    changes["breaks"] = sorted({*model.breaks, *breaks}) if breaks else None
     changes = {key: value for key, value in changes.items() if value is not None}
     return dataclasses.replace(model, **changes) if changes else model
+
+
+def break_numbers(section: ModelSection, table: Table | None) -> list[float]:
+    clock = Clock() if table is None else clock_of(table)
+    return [clock.time(given, "breaks") for given in section.breaks]
 
 
 def as_text_section(section: ModelSection, model: fj.Model) -> dict[str, Any]:

@@ -27,7 +27,7 @@ def as_given(study: Study) -> Study:
 
 
 def _sections(study: Study) -> dict[str, Any]:
-    sections = study.model_dump(mode="json", exclude_none=True)
+    sections = study.model_dump(mode="json", exclude_none=True, by_alias=True)
     if study.model.python is not None:
         sections["model"]["name"] = PYTHON_MODEL
     return sections

@@ -1,18 +1,27 @@
-"""What a cell means: a number, a date, a missing value or text."""
+"""What a cell means: a number, a time, a value below a limit, a missing value or text."""
 
-import contextlib
 import datetime as dt
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-Cell = str | float | dt.datetime
+from .dates import is_date, is_elapsed
+
+Cell = str | float | dt.datetime | dt.timedelta
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "nd", "n.d.", "missing"]
     + ["#n/a", "#na", "#nv", "-", "--", "---", "–", "—", ".", "..", "...", "…", "?", "\\n"]
 )
+CORRECT_IT = "Correct it, or list it as missing: --missing, or `missing` under [data]."
+_NAME_THE_MARK = 'Name the decimal mark: --decimal "." or ",", or `decimal` under [data].'
 _GROUPING = "[ \u00a0\u202f\u2009'’]"
+
+
+class BadCell(ValueError):
+    def __init__(self, what: str, advice: str) -> None:
+        super().__init__(f"{what}. {advice}")
+        self.what, self.advice = what, advice
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -22,31 +31,41 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(f"[-+−–]?(?:{whole}(?:{fraction}*)?|{fraction}+)(?:[eE][-+−]?[0-9]+)?")
 
 
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_CLOCK = r"(?:[T ,]+(?P<clock>\d{1,2}:\d\d.{0,22}))?"
-_YEAR_FIRST = re.compile(r"(\d{4})(?:-(\d\d?)|[-/.](\d\d?)[-/.](\d\d?))" + _CLOCK)
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)" + _CLOCK)
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_NAMED_MONTH = re.compile(
-    rf"(?:(\d\d?)[-. ]+)?({'|'.join(_MONTHS)})[a-z]*[-. ]+(?:(\d\d?),? +)?(\d{{4}}|\d\d)" + _CLOCK,
-    re.IGNORECASE,
+_BELOW = re.compile(
+    r"<? ?(b\.?l\.?q\.?|bql|bloq|blod|bdl|b\.d\.l?\.?)|< ?(l?loq|lod|mdl|dl|ql)", re.IGNORECASE
 )
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 def is_missing(cell: Cell) -> bool:
     return cell.lower() in MISSING if isinstance(cell, str) else cell != cell
 
 
-def is_date(cell: Cell) -> bool:
-    if isinstance(cell, str):
-        return any(p.fullmatch(cell) for p in (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH))
-    return isinstance(cell, dt.datetime)
-
-
 def is_value(cell: Cell) -> bool:
     if not isinstance(cell, str):
         return not is_missing(cell)
-    return len(cell) < 100 and (any(p.fullmatch(cell) for p in _NUMBERS.values()) or is_date(cell))
+    return len(cell) < 100 and (
+        is_number(cell) or is_date(cell) or is_elapsed(cell) or is_below(cell)
+    )
+
+
+def is_number(cell: Cell) -> bool:
+    return (
+        any(p.fullmatch(cell) for p in _NUMBERS.values())
+        if isinstance(cell, str)
+        else isinstance(cell, float)
+    )
+
+
+def is_below(cell: Cell) -> bool:
+    """Whether it says that the value was below a limit of detection."""
+    if not isinstance(cell, str):
+        return False
+    return bool(_BELOW.fullmatch(cell)) or (cell.startswith(("<", "≤")) and is_number(_bare(cell)))
+
+
+def _bare(text: str) -> str:
+    return text.lstrip("<≤= ")
 
 
 def is_text(cell: Cell) -> bool:
@@ -56,6 +75,8 @@ def is_text(cell: Cell) -> bool:
 def as_text(cell: Cell) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
+    if isinstance(cell, dt.timedelta):
+        return str(cell)
     return cell if isinstance(cell, str) else cell.isoformat().removesuffix("T00:00:00")
 
 
@@ -64,7 +85,7 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     shown: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell) and len(cell) < 100:
-            fitting = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
+            fitting = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(_bare(cell))]
             shown.update(fitting if len(fitting) == 1 else ())
     return shown
 
@@ -73,6 +94,8 @@ def to_number(cell: Cell, decimal: str | None) -> float:
     """The value of a cell, NaN if it is missing. `decimal` is None if nothing has settled it."""
     if is_missing(cell):
         return math.nan
+    if isinstance(cell, dt.timedelta):
+        return cell / dt.timedelta(days=1)
     readings = {cell} if isinstance(cell, float) else set()
     if isinstance(cell, str) and len(cell) < 100:
         for mark in decimal or ".,":
@@ -81,85 +104,13 @@ def to_number(cell: Cell, decimal: str | None) -> float:
                 readings.add(float(plain.replace(mark, ".")))
     if len(readings) > 1:
         low, high = sorted(readings, key=abs)
-        raise ValueError(
-            f'{cell!r} could be {low:g} or {high:g}. Name the decimal mark: --decimal "." or ",", '
-            "or `decimal` under [data]."
-        )
+        raise BadCell(f"{cell!r} could be {low:g} or {high:g}", _NAME_THE_MARK)
     if not readings or not math.isfinite(number := readings.pop()):
-        mark = f" with the decimal mark {decimal!r}" if decimal and is_value(cell) else ""
-        raise ValueError(
-            f"{as_text(cell)[:60]!r} is not a number{mark}. Correct it, or list it as missing: "
-            "--missing, or `missing` under [data]."
-        )
+        mark = f" with the decimal mark {decimal!r}" if decimal and is_number(cell) else ""
+        raise BadCell(f"{as_text(cell)[:60]!r} is not a number{mark}", CORRECT_IT)
     return number
 
 
-def date_order(cells: Sequence[Cell]) -> str | None:
-    """ "dmy" or "mdy", if the dates leave only one."""
-    for cell in cells:
-        if isinstance(cell, str) and (match := _YEAR_LAST.fullmatch(cell)):
-            if int(match[1]) > 12 or match[2] == ".":
-                return "dmy"
-            if int(match[3]) > 12:
-                return "mdy"
-    return None
-
-
-def spelt_out(cells: list[Cell]) -> list[Cell]:
-    """A column of times, with dates like 20200131 no longer looking like numbers."""
-    texts = [as_text(cell) for cell in cells if is_value(cell)]
-    compact = r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
-    if texts and all(re.fullmatch(compact, text) for text in texts):
-        return [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", as_text(cell)) for cell in cells]
-    seasons = [re.fullmatch(r"\d\d(\d\d)-(\d\d)", text) for text in texts]
-    if texts and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in seasons):
-        raise ValueError(f"{texts[0]!r} looks like a season, not a month. Write one year for each.")
-    return cells
-
-
-def has_short_year(cell: Cell) -> bool:
-    return isinstance(cell, str) and not re.search(r"\d{4}", cell)
-
-
-def to_date(cell: Cell, order: str | None) -> dt.datetime:
-    if isinstance(cell, dt.datetime):
-        return cell
-    text = as_text(cell)
-    if match := _YEAR_FIRST.fullmatch(text):
-        year, month, day = match[1], match[2] or match[3], match[4] or "1"
-    elif match := _NAMED_MONTH.fullmatch(text):
-        if len(match[4]) == 2 and not (match[1] or match[3]):
-            raise ValueError(f"{text!r} lacks its year or its day. Write it as 2020-03-31.")
-        year, day = match[4], match[1] or match[3] or "1"
-        month = str(_MONTHS.index(match[2].lower()) + 1)
-    elif match := _YEAR_LAST.fullmatch(text):
-        if order is None and int(match[1]) != int(match[3]):
-            raise ValueError(
-                f"{text!r} could have the day or the month first. Say which: --date-order dmy or "
-                "mdy, or `date_order` under [data]."
-            )
-        year, month, day = (
-            match[4],
-            *((match[1], match[3]) if order == "mdy" else (match[3], match[1])),
-        )
-    if match:
-        with contextlib.suppress(ValueError):
-            first = dt.datetime.strptime(year, "%Y" if len(year) == 4 else "%y")
-            return _at_clock(first.replace(month=int(month), day=int(day)), match["clock"])
-    raise ValueError(f"{text[:60]!r} is not a date. Write it as 2020-03-31.")
-
-
-def _at_clock(day: dt.datetime, clock: str | None) -> dt.datetime:
-    if clock is None:
-        return day
-    if clock.upper().endswith(("AM", "PM")):
-        form = "%I:%M:%S%p" if clock.count(":") == 2 else "%I:%M%p"
-        time = dt.datetime.strptime(clock.replace(" ", ""), form).time()
-    else:
-        padded = clock if clock[2] == ":" else f"0{clock}"
-        time = dt.time.fromisoformat(padded.replace(" UTC", "Z").replace(" ", ""))
-    return without_zone(dt.datetime.combine(day, time))
-
-
-def without_zone(moment: dt.datetime) -> dt.datetime:
-    return moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+def limit_of(cell: Cell, decimal: str | None) -> float:
+    """Of a cell that `is_below` one; infinite if it does not say which."""
+    return math.inf if _BELOW.fullmatch(as_text(cell)) else to_number(_bare(as_text(cell)), decimal)

@@ -4,12 +4,16 @@ import collections
 import dataclasses
 import itertools
 import re
+from collections.abc import Callable, Sequence
 
 from fode_jax._support.names import from_cell
 
+from .across import header_of_times
 from .cells import Cell, as_text, is_missing, is_text, is_value
+from .dates import is_date
 from .grid import Grid, Row
 from .headers import names_time
+from .options import Options
 
 _COUNTER_NAMES = re.compile(r"|x|\.\.\.1|unnamed: ?0|index|row|rownames?|#|no\.?", re.IGNORECASE)
 
@@ -20,8 +24,33 @@ class Columns:
 
     cells: dict[str, list[Cell]]
     row_numbers: list[int]
-    counter: str | None  # a column that only numbers the rows
+    counter: str | None  # a column that only numbers or names the rows
     notes: list[str]
+    indices: dict[str, int] = dataclasses.field(default_factory=dict)  # of each in the file
+    across: dict[str, Cell] = dataclasses.field(default_factory=dict)  # headers that are times
+
+    # Where the cells of one row came from several.
+    rows_by_column: dict[str, list[int]] = dataclasses.field(default_factory=dict)
+
+    def rows_of(self, name: str) -> list[int]:
+        return self.rows_by_column.get(name, self.row_numbers)
+
+    def only(self, kept: Sequence[int]) -> "Columns":
+        """The rows at these places."""
+        cells = {name: [column[i] for i in kept] for name, column in self.cells.items()}
+        rows = {name: [own[i] for i in kept] for name, own in self.rows_by_column.items()}
+        return dataclasses.replace(
+            self, cells=cells, row_numbers=[self.row_numbers[i] for i in kept], rows_by_column=rows
+        )
+
+    def is_numeric(self, name: str) -> bool:
+        sample = self.cells[name][:2000]
+        return sum(map(is_value, sample)) >= sum(map(is_text, sample))
+
+    def holds(self, name: str, test: Callable[[Cell], bool]) -> bool:
+        """Whether most of a column's values pass."""
+        values = list(itertools.islice(filter(is_value, self.cells[name]), 200))
+        return sum(map(test, values)) > len(values) / 2
 
 
 def _at(row: Row, index: int) -> Cell:
@@ -68,7 +97,11 @@ def _transposed(rows: list[Row]) -> list[Row] | None:
     if len(wide) < 2 or _filled(wide[0]) <= len(wide) + 1 or not all(map(is_text, labels[1:])):
         return None
     above = [row for row in rows if row.number < wide[0].number]
-    if is_value(labels[0]) or (above and sum(map(is_text, above[-1].cells)) > 2):
+    if (
+        is_value(labels[0])
+        or is_text(wide[0].cells[1])
+        or (above and sum(map(is_text, above[-1].cells)) > 2)
+    ):
         return None
     if not names_time(as_text(labels[0])):
         wide[0] = Row(wide[0].number, ["time", *wide[0].cells[1:]])
@@ -82,9 +115,19 @@ def _respaced(comment: Row) -> Row:
     return Row(comment.number, words, True) if len(comment.cells) == 1 else comment
 
 
+def _is_short_header(row: Row, width: int) -> bool:
+    names = [cell for cell in row.cells if cell != ""]
+    fits = len(row.cells) == width or any(names_time(as_text(name)) for name in names)
+    return not row.comment and fits and len(names) > 1 and all(map(is_text, names))
+
+
 def _header(above: list[Row], width: int, needed: int, separator: str | None) -> list[str]:
     """The names, from the rows above the body; blank where there is none."""
     plain_rows = [row for row in above if not row.comment and _filled(row) >= max(needed - 1, 1)]
+    # Names for only some of the columns are still a header.
+    plain_rows += [
+        row for row in above[-1:] if row not in plain_rows and _is_short_header(row, width)
+    ]
     plain_rows = [row for row in plain_rows if _filled(row) > 1 or row.cells[0] == ""]
     comments = [_respaced(row) for row in above[-1:] if row.comment]
     comments = [row for row in comments if needed <= _filled(row) <= width]
@@ -127,10 +170,36 @@ def _is_counter(name: str, cells: list[Cell]) -> bool:
     return consecutive or (not name and len(set(counts)) == len(counts) and counts[0] < 1000)
 
 
-def find_columns(grid: Grid) -> Columns:
+def _under_times(header: Row, times: dict[int, Cell], rows: list[Row], notes: list[str]) -> Columns:
+    body = [row for row in rows if row.number > header.number and _filled(row) > 1]
+    _require_width(body, len(header.cells), None)
+    found = Columns({}, [row.number for row in body], None, notes)
+    for i, given in enumerate(header.cells):
+        name, column = _name(as_text(given), i), [_at(row, i) for row in body]
+        if name in found.cells:
+            raise ValueError(f"Two columns are called {name[:60]!r}. Rename one of them.")
+        found.cells[name], found.indices[name] = column, i
+        if i in times:
+            found.across[name] = times[i]
+        elif i == 0 and _is_counter(as_text(given), column):
+            found.counter = name
+    return found
+
+
+def _name(given: str, index: int) -> str:
+    return " ".join(from_cell(given).split()) or f"column_{index + 1}"
+
+
+def find_columns(grid: Grid, options: Options) -> Columns:
     everything = [row for row in grid.rows if _filled(row)]
     rows, notes = [row for row in everything if not row.comment], list(grid.notes)
-    if not grid.has_header and (turned := _transposed(rows)):
+    turned = None if grid.has_header else _transposed(rows)
+    is_chosen_from = options.where or options.group or options.series
+    if not options.is_stored and (is_chosen_from or not turned):
+        across = header_of_times(rows[: 1 if grid.has_header else None], rows, options.time)
+        if across is not None:
+            return _under_times(*across, rows, notes)
+    if turned:
         everything = rows = turned
         notes.append("Times run along a row, so the table was turned; row numbers count columns.")
     numeric = _value_columns(rows[grid.has_header :])
@@ -163,26 +232,29 @@ def find_columns(grid: Grid) -> Columns:
         )
 
     cells: dict[str, list[Cell]] = {}
-    counter = None
+    counter, indices = None, {}
     for i, given in enumerate(names):
         column = [_at(row, i) for row in body]
-        name = " ".join(from_cell(given).split()) or f"column_{i + 1}"
+        name = _name(given, i)
         if not given and all(map(is_missing, column)):
             continue
+        if name in cells and (names_time(name) or name in ("t", "T")):
+            name = f"{name}.{i}"  # Each series may have a column of times.
         if name in cells:
             raise ValueError(f"Two columns are called {name[:60]!r}. Rename one of them.")
         if not cells and headed and _is_counter(given, column):
             counter = name
-        cells[name] = column
+        cells[name], indices[name] = column, i
     if headed and not names[0] and header and len(header.cells) == width - 1 and not counter:
-        _require_row_names(next(iter(cells.values())), header)
+        counter = next(iter(cells))
+        _require_row_names(cells[counter], header)
     if not headed:
         notes.append("There is no header, so the columns are called column_1, column_2 and so on.")
-    return Columns(cells, [row.number for row in body], counter, notes)
+    return Columns(cells, [row.number for row in body], counter, notes, {} if turned else indices)
 
 
 def _require_row_names(cells: list[Cell], header: Row) -> None:
-    if not all(map(is_text, cells)):
+    if not all(is_text(cell) or is_date(cell) for cell in cells):
         raise ValueError(
             f"The rows have one more cell than the header in row {header.number}. Name every "
             "column; if the numbers have decimal commas, separate the columns with semicolons."

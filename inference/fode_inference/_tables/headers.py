@@ -11,6 +11,21 @@ _TIME_WORDS = re.compile(
     r"|tiempo|tempo|temps|zeit|tijd|tid|fecha|datum|dato|ano|anno|annee|jahr|jaar|mes|mois|monat"
     r"|semana|semaine|woche|dia|jour|tag|dag|hora|heure|stunde|год|время|дата|年|時間|时间)s?"
 )
+_COUNT_WORDS = re.compile(
+    r"n|count|case|death|total|cum\w*|kum\w*|confirmed|recovered|infected|population|pop|abundance"
+    r"|density|biomass|cell|individual|number|od|value|(?:count|case|death|cell|individual)s"
+)
+_OF_A_CALENDAR = "(?:iso|mmwr|epi|epidemiological|calendar|report|reporting|sample|survey|obs)?"
+_PARTS = {
+    "year": _OF_A_CALENDAR + "(?:year|yr|yyyy|ano|anno|annee|jahr|jaar|ar|aar|meldejahr)",
+    "quarter": _OF_A_CALENDAR + "(?:quarter|qtr|quartal|trimestre)",
+    "month": _OF_A_CALENDAR + "(?:month|mon|mo|mm|mes|mois|monat|maand)(?:name|no|number)?",
+    "week": _OF_A_CALENDAR
+    + "(?:week|wk|semana|semaine|woche|uge|kw|meldewoche)(?:no|num|number|ofyear)?",
+    "day_of_year": "doy|dayofyear|yday|julianday",
+    "day": "day|dd|dayofmonth|dia|jour|tag|dag",
+    "clock": "time|clock|timeofday|hour|zeit|uhrzeit|heure|hora",
+}
 
 
 def names_time(name: str) -> bool:
@@ -19,6 +34,17 @@ def names_time(name: str) -> bool:
     if not words or {"per", "by", "por", "par", "pro"} & set(words):
         return False
     return any(_TIME_WORDS.fullmatch(word) for word in (words[0], words[-1]))
+
+
+def names_count(name: str) -> bool:
+    """Whether a header such as "total cases" names something that was counted."""
+    return any(map(_COUNT_WORDS.fullmatch, re.findall(r"[^\W\d_]+", plain(name, " "))))
+
+
+def part_of_date(name: str) -> str | None:
+    """A key of `_PARTS`, if the header names just that."""
+    bare = plain(re.sub(r"[(\[].*", "", name))
+    return next((part for part, pattern in _PARTS.items() if re.fullmatch(pattern, bare)), None)
 
 
 def plain(name: str, gap: str = "") -> str:

@@ -12,14 +12,17 @@ from jaxtyping import Float
 from fode_jax.models._expression import TIME
 
 from ..._study.freedoms import Sizes
+from ..._study.observations import Observation
 from ..._study.setup import Setup
 from ..._study.shocks import usual_spacing
 from ..system import Changes, Measure, Rates, measures_of
 from .history import Pool, PowerLaw
 from .sums import dot
+from .updates import LEAST_COUNT
 
 # In usual spacings. It keeps a power of time finite at the origin.
 _CLOCK_HEAD_START = 0.1
+_LEAST_CENSORED = 1e-100
 
 
 class Shape(NamedTuple):
@@ -46,21 +49,29 @@ class Members(NamedTuple):
     shape: Shape | None  # a Caputo model has none
 
 
+def _floor(o: Observation) -> float:
+    if o.is_discrete:
+        return LEAST_COUNT
+    return _LEAST_CENSORED if o.noise == "lognormal" and o.limits is not None else 0.0
+
+
 class Equations(eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
     measures: tuple[Measure, ...] = eqx.field(static=True)
     noises: tuple[str, ...] = eqx.field(static=True)
+    floors: tuple[float, ...] = eqx.field(static=True)  # of each mean whose log may be of 0
     rates: Rates
     sizes: Sizes
     origin: float
     span: float
     spacing: float
 
-    def __init__(self, setup: Setup, changes: Changes = ()) -> None:
-        self.states, self.rates = tuple(setup.model.states), Rates(setup, changes)
+    def __init__(self, setup: Setup, group: int, changes: Changes = ()) -> None:
+        self.states, self.rates = tuple(setup.model.states), Rates(setup, changes, group)
         # Without the orders, which `flux_scales` has, every rival has the same form.
         self.measures = tuple(measure._replace(order=None) for measure in measures_of(setup))
         self.noises = tuple(o.noise for o in setup.observations)
+        self.floors = tuple(map(_floor, setup.observations))
         ones = np.ones(len(self.states))
         self.sizes = setup.departure.sizes if setup.departure else Sizes(ones, ones)
         self.origin, self.span = setup.origin, setup.span

@@ -12,6 +12,7 @@ from ..programs import Batch
 from ..threads import in_chunks
 from . import kalman, updates
 from .layout import BATCH, Layout, Values, in_batch
+from .stand_ins import rescored, stand_in
 from .updates import Reading
 
 Points = Float[np.ndarray, "point size"]
@@ -34,7 +35,7 @@ class Filter:
     def __init__(self, posterior: Posterior, level: int = 0) -> None:
         self.posterior, self.level = posterior, level
         self.layout = Layout(posterior, level)
-        self.program = self.layout.program(kalman.predict, self.layout.equations)
+        self.program = self.layout.program(kalman.predict, self.layout.equations[0])
         observations = posterior.setup.observations
         self.counted = np.concatenate([o.times <= posterior.window.until for o in observations])
         self._ends = np.cumsum([len(o.values) for o in observations])[:-1]
@@ -48,7 +49,7 @@ class Filter:
         found = np.zeros((len(points), 2, len(self.counted)))
         for group, (series, own) in enumerate(zip(layout.series, layout.plans, strict=True)):
             moments = np.asarray(
-                self.program(layout.equations, series, Batch(layout.members(batch, group)))
+                self.program(layout.equations[group], series, Batch(layout.members(batch, group)))
             )
             found[..., own.places] = moments[:, : len(own.places), : len(points)].transpose(2, 0, 1)
         return found
@@ -69,6 +70,7 @@ class Filter:
         for o in self.posterior.setup.observations:
             own = reading(o, values, *(moment[o.name] for moment in moments))
             density = updates.log_density(o.noise, own)
+            density = rescored(o, _parameters(o, values), own.centre, own.variance, density)
             parts.append((density, own.centre, updates.total_variance(o.noise, own)))
         pointwise, centres, totals = map(np.hstack, zip(*parts, strict=True))
         pointwise, totals = (
@@ -80,10 +82,13 @@ class Filter:
         return Predictions(log_density, pointwise, centres, variances, totals)
 
 
+def _parameters(o: Observation, values: Values) -> dict[str, np.ndarray]:
+    return {prefix: values[name][..., o.groups] for prefix, name in o.parameters.items()}
+
+
 def reading(o: Observation, values: Values, centre: Rows, variance: Rows) -> Reading:
-    own = {prefix: values[name][..., o.groups] for prefix, name in o.parameters.items()}
-    spread = own.get("sigma", 0.0) ** 2 + 1 / own.get("phi", np.inf)
-    observed = o.values if o.is_count else o.evened(o.values)
+    own, (observed, known) = _parameters(o, values), stand_in(o)
+    spread = own.get("sigma", 0.0) ** 2 + 1 / own.get("phi", np.inf) + known
     if o.ar1:
         # Only a model without shocks has these, so the centre is then the mean itself.
         correlation = np.exp(values[f"log_rho_{o.name}"][..., o.groups] * o.lags)

@@ -16,13 +16,12 @@ from jaxtyping import Float
 
 from fode_jax._solvers.fusion import fused
 
-from ..._study.observations import COUNT_NOISES
 from .equations import Equations, Members
 from .history import ModeTables
 from .stepping import Position, Step, linearised
 from .sums import dot, total
 from .timetable import Timetable
-from .updates import LEAST_COUNT, Reading, is_logged, update
+from .updates import Reading, is_logged, update
 
 # Of the log of a state. Further than this, a deviation acts on the state itself.
 _FURTHEST = 3.0
@@ -126,8 +125,8 @@ def _columns(
         if i in equations.incidences:
             place = equations.incidences.index(i)
             mean, gradient = end.counted[place], slopes.counted[place]
-        if noise in COUNT_NOISES:
-            gradient, mean = gradient * (mean > LEAST_COUNT), jnp.maximum(mean, LEAST_COUNT)
+        if least := equations.floors[i]:
+            gradient, mean = gradient * (mean > least), jnp.maximum(mean, least)
         centres.append(jnp.log(mean) if is_logged(noise) else mean)
         gradients.append(gradient / mean if is_logged(noise) else gradient)
     return jnp.stack(centres), jnp.stack(gradients)
@@ -162,7 +161,7 @@ def _run(
         covariance = dot(state.covariance, slope[:, None])
         centre = centres[column] + dot(slope, state.deviation - state.tried)
         variance = jnp.maximum(dot(slope, covariance), 0)
-        noise = members.spreads[column], members.tails[column]
+        noise = members.spreads[column] + timetable.spreads[row], members.tails[column]
         reading = Reading(timetable.values[row], centre, variance, *noise)
         branches = [functools.partial(update, noise, xp=jnp) for noise in noises]
         pull, weight = lax.switch(kinds[column], branches, reading)

@@ -11,7 +11,7 @@ from ..._study.freedoms import EVERY, Kind
 from ..._study.shocks import sd_name, usual_spacing
 from ..posterior import Posterior
 from ..programs import Argument, Batch, Program
-from ..system import Changes, breaks_of, measures_of
+from ..system import Changes, breaks_of, measures_of, time_scales
 from .equations import Equations, Members, Shape
 from .history import RULE, Exponentials, Pool, PowerLaw
 from .kalman import Series
@@ -52,7 +52,7 @@ class Layout:
             Argument(Series(table, kernel.tables(table.lengths) if kernel else None, passes))
             for table in timetables
         ]
-        self.equations = Argument(Equations(setup))
+        self.equations = [Argument(Equations(setup, group)) for group in groups]
 
     def _exponentials(self) -> Exponentials:
         lengths = np.concatenate([p.timetable.lengths for p in self.plans])
@@ -90,7 +90,6 @@ class Layout:
 
         names = setup.operator.order_names or [""]
         orders = rows([names[i % len(names)] for i in range(len(states))], 1.0)
-        time_scale = setup.spacing if setup.scales_incidence else 1.0
         history, shape = self._history(orders, rows)
         return Members(
             parameters=rows(setup.parameters),
@@ -99,7 +98,8 @@ class Layout:
             * self._spacing**-orders,
             spreads=of_columns("sigma", 0.0) ** 2 + 1 / of_columns("phi", np.inf),
             tails=of_columns("nu", 1.0),
-            flux_scales=time_scale ** (rows([m.order for m in self._measures], 1.0) - 1),
+            flux_scales=time_scales(setup)[:, None]
+            ** (rows([m.order for m in self._measures], 1.0) - 1),
             history=history,
             shape=shape,
         )

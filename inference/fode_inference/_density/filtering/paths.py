@@ -1,6 +1,5 @@
 """Paths of a model with shocks: through the data, beyond them, or from the prior."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..outputs import row_intervals
 from ..posterior import Posterior
 from ..programs import Argument, Batch, Program
 from ..system import Changes
@@ -16,8 +14,10 @@ from ..threads import in_chunks
 from . import following, kalman, smoothing
 from .equations import Equations, Members
 from .layout import BATCH, Layout, in_batch
+from .timetable import Timetable
 
 Points = Float[np.ndarray, "point size"]
+Reader = Callable[[Timetable, np.ndarray, int], Any]  # of a group's nodes
 
 
 class Path(NamedTuple):
@@ -56,11 +56,11 @@ class Paths:
         self._first_change = min((time for time, _ in changes), default=np.inf)
         self._retrace: Program | None = None
         if fitted and setup.shocked:
-            self._retrace = layout.program(kalman.retrace, layout.equations)
+            self._retrace = layout.program(kalman.retrace, layout.equations[0])
         # The data were not changed, so only the paths are.
-        self._changed = Argument(Equations(setup, changes))
+        self._changed = [Argument(Equations(setup, g, changes)) for g in range(len(layout.plans))]
         course = Batch(self._unanchored(layout.example))
-        self._follow = layout.program(following.follow, self._changed, course)
+        self._follow = layout.program(following.follow, self._changed[0], course)
 
     def _unanchored(self, members: Members) -> following.Course:
         room, shape = self._layout.room_for_intervals, members.start.shape
@@ -70,7 +70,9 @@ class Paths:
     def _trace(self, members: Members, group: int) -> smoothing.Trace:
         assert self._retrace is not None
         layout, timetable = self._layout, self._layout.plans[group].timetable
-        rows, crossings = self._retrace(layout.equations, layout.series[group], Batch(members))
+        rows, crossings = self._retrace(
+            layout.equations[group], layout.series[group], Batch(members)
+        )
 
         def first(count: int, arrays: Any) -> Any:
             return jax.tree.map(lambda x: np.moveaxis(np.asarray(x)[:count], -1, 1).copy(), arrays)
@@ -112,48 +114,74 @@ class Paths:
 
         return in_chunks(some, np.arange(len(z)), BATCH)
 
+    def _read(
+        self, z: Points, rng: np.random.Generator, start: Mapping[int, float] | None, reader: Reader
+    ) -> list[Any]:
+        seed = int(rng.integers(2**63))
+
+        def read(members: Members, group: int, first: int) -> Any:
+            for state, factor in (start or {}).items():
+                members.start[state] *= factor
+            own = np.random.default_rng([seed, group, first])
+            course = Batch(self._course(members, group, own, start is not None))
+            nodes = self._follow(
+                self._changed[group], self._layout.series[group], Batch(members), course
+            )
+            return reader(self._layout.plans[group].timetable, np.asarray(nodes), group)
+
+        return self._of_each_group(z, read)
+
+    def _means(
+        self,
+        timetable: Timetable,
+        nodes: np.ndarray,
+        column: int,
+        times: np.ndarray,
+        since: np.ndarray | None,
+    ) -> Float[np.ndarray, "time member"]:
+        setup = self.posterior.setup
+        own = nodes[:, :, len(setup.model.states) + column, None]
+        if since is None:
+            return following.values_at(timetable, own, times)[:, 0]
+        return following.integrals_between(timetable, own, np.maximum(since, setup.origin), times)[
+            :, 0
+        ]
+
     def at(
         self,
         z: Points,
         times: np.ndarray,
         rng: np.random.Generator,
-        since: np.ndarray | None = None,
         start: Mapping[int, float] | None = None,
     ) -> Path:
-        """An incidence counts from `since`, by default for the usual spacing.
+        """With `start` it is a new series, whose starts are multiplied by these factors."""
+        setup = self.posterior.setup
 
-        With `start` it is a new series, whose starts are multiplied by these factors.
-        """
-        setup, seed = self.posterior.setup, int(rng.integers(2**63))
-        since = np.maximum(times - setup.spacing if since is None else since, setup.origin)
-        states = len(setup.model.states)
-        is_flux = np.r_[np.zeros(states, bool), [o.is_incidence for o in setup.observations]]
+        def reader(timetable: Timetable, nodes: np.ndarray, _: int) -> Path:
+            means = {
+                o.name: self._means(
+                    timetable, nodes, i, times, times - o.interval if o.is_incidence else None
+                )
+                for i, o in enumerate(setup.observations)
+            }
+            return Path(
+                means, following.values_at(timetable, nodes[:, :, : len(setup.model.states)], times)
+            )
 
-        def read(members: Members, group: int, first: int) -> np.ndarray:
-            for state, factor in (start or {}).items():
-                members.start[state] *= factor
-            own = np.random.default_rng([seed, group, first])
-            course = Batch(self._course(members, group, own, start is not None))
-            series, timetable = self._layout.series[group], self._layout.plans[group].timetable
-            nodes = np.asarray(self._follow(self._changed, series, Batch(members), course))
-            found = following.values_at(timetable, nodes, times)
-            if is_flux.any():
-                fluxes = nodes[:, :, is_flux]
-                found[:, is_flux] = following.integrals_between(timetable, fluxes, since, times)
-            return found
-
-        found = np.stack(self._of_each_group(z, read), axis=1)
-        means = {o.name: found[..., states + i] for i, o in enumerate(setup.observations)}
-        return Path(means, found[..., :states])
+        return jax.tree.map(lambda *x: np.stack(x, axis=1), *self._read(z, rng, start, reader))
 
     def at_rows(
         self, z: Points, rng: np.random.Generator
     ) -> dict[str, Float[np.ndarray, "draw row"]]:
         """The mean of each observation."""
-        setup = self.posterior.setup
-        means = self.at(z, setup.times, rng, row_intervals(setup)).means
-        place = functools.partial(np.searchsorted, setup.times)
-        return {o.name: means[o.name][:, o.groups, place(o.times)] for o in setup.observations}
+
+        def reader(timetable: Timetable, nodes: np.ndarray, group: int) -> dict[str, np.ndarray]:
+            return {
+                o.name: self._means(timetable, nodes, i, o.times, o.since)[o.groups == group]
+                for i, o in enumerate(self.posterior.setup.observations)
+            }
+
+        return jax.tree.map(lambda *x: np.hstack(x), *self._read(z, rng, None, reader))
 
     def hindsight(self, z: Points) -> Hindsight:
         def look_back(members: Members, group: int, _: int) -> tuple[np.ndarray, np.ndarray]:

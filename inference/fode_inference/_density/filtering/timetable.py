@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 
 from ..._study.setup import Setup
 from ..._study.shocks import usual_spacing
-from ..outputs import row_intervals
 from ..padding import padded_size
+from .stand_ins import stand_in
 
 # A longer gap has longer intervals, or data on a log scale of time would need thousands.
 _MOST_INTERVALS_IN_A_GAP, _MOST_AHEAD = 16, 2000
@@ -31,6 +31,7 @@ class Timetable(NamedTuple):
     lengths: Float[np.ndarray, " step"]
     columns: Int[np.ndarray, " row"]  # in the order of time
     values: Float[np.ndarray, " row"]  # logs, for lognormal noise
+    spreads: Float[np.ndarray, " row"]  # what a row adds to its column's
 
     @property
     def steps(self) -> int:
@@ -61,15 +62,16 @@ def plan(
         np.concatenate([getattr(o, field) for o in observations]) for field in ("times", "groups")
     )
     columns = np.concatenate([np.full(len(o.times), i) for i, o in enumerate(observations)])
-    values = np.concatenate([o.values if o.is_count else o.evened(o.values) for o in observations])
+    values, spreads = np.concatenate([stand_in(o) for o in observations], axis=1)
     places = np.flatnonzero((groups == group) & (times <= until))
     places = places[np.argsort(times[places], kind="stable")]
 
     spacing = usual_spacing(observations, setup.origin)
-    incidences = sum(o.is_incidence for o in observations)
-    recounts = np.r_[row_intervals(setup), setup.times] if incidences else np.zeros(0)
+    recounts = [o.since[o.groups == group] for o in observations if o.since is not None]
     last = times[places].max(initial=setup.origin)
-    marks = np.unique(np.r_[setup.origin, times[places], recounts.clip(setup.origin, last)])
+    marks = np.unique(
+        np.concatenate([[setup.origin], times[places], *recounts]).clip(setup.origin, last)
+    )
     edges = _interval_edges(marks, end, spacing)
     step_edges = _step_edges(edges, breaks, spacing, level)
     with np.errstate(divide="ignore"):
@@ -79,11 +81,12 @@ def plan(
         np.r_[0, np.searchsorted(step_edges, edges)].astype(np.int32),
         np.r_[0, np.searchsorted(times[places], edges, "right")].astype(np.int32),
         scales,
-        np.outer(~np.isin(edges, recounts), np.ones(incidences)),
+        np.array([~np.isin(edges, own) for own in recounts], float).reshape(-1, len(edges)).T,
         step_edges[:-1],
         np.diff(step_edges),
         columns[places].astype(np.int32),
         values[places],
+        spreads[places],
     )
     return Plan(timetable, edges, places)
 
@@ -125,7 +128,7 @@ def with_room(plans: list[Plan], room_for_steps: int) -> list[Timetable]:
     sizes = dict.fromkeys(("first_steps", "first_rows"), intervals + 1)
     sizes |= dict.fromkeys(("shock_scales", "carries"), intervals)
     sizes |= dict.fromkeys(("starts", "lengths"), room_for_steps)
-    sizes |= dict.fromkeys(("columns", "values"), rows)
+    sizes |= dict.fromkeys(("columns", "values", "spreads"), rows)
 
     def padded(array: np.ndarray, size: int) -> np.ndarray:
         return np.concatenate([array, np.zeros((size - len(array), *array.shape[1:]), array.dtype)])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._study.observations import COUNT_NOISES
+from ..._study.observations import COUNT_NOISES, SHARE_NOISES
 
 # A count's mean is kept above this, where its log is finite.
 LEAST_COUNT = 1e-12
@@ -34,7 +34,7 @@ class Update(NamedTuple):
 
 
 def is_logged(noise: str) -> bool:
-    return noise == "lognormal" or noise in COUNT_NOISES
+    return noise in ("lognormal", *COUNT_NOISES, *SHARE_NOISES)
 
 
 def _count_slopes(reading: Reading, log_mean: Any, xp: ModuleType) -> tuple[Any, Any, Any]:

@@ -137,7 +137,7 @@ class Contest:
                 entry._replace(relatives=[earlier, shaken], effort=_SEARCH, earlier=earlier)
             )
         self._enter(*again)
-        if self._setup.vary:
+        if self._setup.vary or self._setup.separate:
             self._enter(*self._by_series())
 
     def _by_series(self) -> Iterator[Entry]:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ..._density.filtering.paths import Path, Paths
 from ..._study.setup import Setup
+from ..._tables.table import clock_of
 
 # Each plan has as many new times, so that they compete on equal terms.
 _NEW_TIMES = 10
@@ -38,7 +39,7 @@ class _Normal(NamedTuple):
 
 def horizon(setup: Setup) -> float:
     """The end of a longer run. Data that thin out with time can be followed for far longer."""
-    if setup.model.covariates:
+    if setup.has_changing_covariates:
         return float(setup.times[-1])
     gaps = np.diff(np.r_[setup.origin, setup.times])
     return setup.origin + setup.span * (4 if gaps[-1] > 3 * np.median(gaps) else 2)
@@ -49,7 +50,9 @@ def _plans(setup: Setup, states: Float[np.ndarray, "time state"], rival: Setup) 
     last, end, name = setup.times[-1], horizon(setup), setup.table.time_name
     if end > last:
         times = np.linspace(last, end, _NEW_TIMES + 1)[1:]
-        until = f"day {end:.0f}" if setup.table.start else f"{name} = {_rounded(end, setup.span)}"
+        until = f"{name} = {_rounded(end, setup.span)}"
+        if setup.table.start:
+            until = clock_of(setup.table).text(end)[:10]
         yield _Plan(f"a longer run, to {until}", times, None)
     later = setup.observed_times[setup.observed_times > setup.origin]
     times = later[np.linspace(0, len(later) - 1, _NEW_TIMES).round().astype(int)]
@@ -85,8 +88,8 @@ def _new_data(fit: Fit, plan: _Plan, rng: np.random.Generator) -> _Normal | None
         if o.noise == "lognormal":
             mean = np.maximum(mean, o.values.min() / _BELOW_THE_LEAST)
         groups = np.zeros(len(plan.times), int)
-        design = dataclasses.replace(o, times=plan.times, groups=groups, ar1=False)
-        means.append(o.evened(mean))
+        design = dataclasses.replace(o.at(plan.times, groups), ar1=False)
+        means.append(o.evened(design.as_seen(mean)))
         errors.append(o.evened(design.simulate(mean, values, rng)) - means[-1])
     usable = np.isfinite(np.hstack(errors)).all(axis=1)
     if usable.mean() < 0.5:

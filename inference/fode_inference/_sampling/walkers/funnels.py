@@ -29,7 +29,10 @@ class Funnels(NamedTuple):
         for state in setup.shocked:
             seen, start = direct_measure(state, setup.observations), sites.get(f"{state}_0")
             sigma = sites.get(seen.parameters.get("sigma", "")) if seen else None
-            if seen and start and sigma and sigma.prior.line.link == "log":
+            is_plain = (
+                start and sigma and not {start.quantity, sigma.quantity} & set(setup.separate)
+            )
+            if seen and start and sigma and is_plain and sigma.prior.line.link == "log":
                 groups = np.unique(seen.groups[seen.times == setup.origin])
                 pairs += [(start.positions.start + g, sigma.positions.start) for g in groups]
         necks = starts.with_values(posterior, z, starts.observed_starts(posterior, setup.origin))
