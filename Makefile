@@ -31,7 +31,7 @@ test-long: $(VENV)/.dev
 test-core: $(VENV)/.dev
 	$(PYTEST) --dist load -m "not slow and not long" tests/inference/test_lynx_hare.py \
 		tests/inference/test_storage.py tests/solver/test_transformations.py \
-		-k "references or hessian or constant or caputo_posterior or format_version"
+		tests/inference/test_filter.py -k "linear_model or references or hessian or constant or caputo_posterior or format_version"
 
 test-docs: $(VENV)/.dev
 	$(PYTEST) --dist load -m "docs or wheel"

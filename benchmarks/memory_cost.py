@@ -10,7 +10,7 @@ import tomli_w
 from .common import DEMO, cold_fit
 from .worlds import WORLDS, study
 
-_WITH_RIVALS = ("gompertz", "cycles_crowded", "caputo_cycles")
+_WITH_RIVALS = ("gompertz", "cycles_crowded", "caputo_predation")
 # A seed that the table of verdicts does not use.
 _SEED = 100
 

@@ -166,7 +166,7 @@ WORLDS = {
     "caputo_decay_long": _loss(
         "The same, over four decades", True, caputo(decay, 0.7, [1.0]), DECADES, 0.08
     ),
-    "caputo_cycles": _cycles(
+    "caputo_predation": _cycles(
         "Caputo Lotka-Volterra, q = 0.85", True, caputo(predation(), 0.85, [60.0, 6.0]), 0.05
     ),
     "caputo_cycles_shocks": _cycles(

@@ -51,7 +51,10 @@ def _as_json(read: Any) -> dict[str, Any]:
     found = {"time": time, "series": read.series}
     if read.group_name:
         found["group"] = {"name": read.group_name, "values": read.groups}
-    return found | {key: getattr(read, key) for key in ("below", "doses", "problems", "notes")}
+    found |= {
+        key: getattr(read, key) for key in ("below", "doses", "problems") if getattr(read, key)
+    }
+    return found | {"notes": read.notes}
 
 
 def _describe(read: Any) -> None:

@@ -33,7 +33,9 @@ Derivatives = Annotated[
 Scaling = Annotated[
     str | None, Option(help="Raise none, the rates, or all parameters to the power q.")
 ]
-Until = Annotated[str, Option(help="The last time, or with a posterior of dated data, a date.")]
+Until = Annotated[
+    Any, Option(parser=str, metavar="TIME", help="The last time. A posterior may allow a date.")
+]
 Origin = Annotated[
     str | None, Option("--t0", help="Where memory starts. Default: 0, or a posterior's origin.")
 ]

@@ -28,7 +28,7 @@ def sensitivity(
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
     t0: opt.Origin = None,
-    until: opt.Until = "50",
+    until: opt.Until = 50.0,
     points: Annotated[
         int | None, Option(min=2, help="Output times: 201, or 21 observations for identifiability.")
     ] = None,

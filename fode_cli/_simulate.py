@@ -67,7 +67,7 @@ def simulate(
     derivative: opt.Derivatives = None,
     scaling: opt.Scaling = None,
     t0: opt.Origin = None,
-    until: opt.Until = "50",
+    until: opt.Until = 50.0,
     points: opt.Points = 501,
     rtol: opt.Rtol = None,
     method: Annotated[

@@ -34,7 +34,7 @@ def sweep(
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
     t0: opt.Origin = None,
-    until: opt.Until = "50",
+    until: opt.Until = 50.0,
     points: opt.Points = 51,
     rtol: opt.Rtol = None,
     trajectories: Annotated[

@@ -23,6 +23,7 @@ def test_light_commands_do_not_import_jax(arguments):
 def test_data_as_json(fode, tmp_path):
     (tmp_path / "a.csv").write_text("n;Day\n1,5;2\nNA;1\n")
     found = json.loads(fode("data", tmp_path / "a.csv", "--json")[1])
+    assert found.pop("notes") == ["Columns are separated by semicolons."]
     assert found == {"time": {"name": "Day", "values": [1, 2]}, "series": {"n": [None, 1.5]}}
 
 

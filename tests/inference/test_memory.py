@@ -148,7 +148,7 @@ def test_a_long_caputo_decay_is_memory_in_any_unit_and_says_what_it_cannot_rule_
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("caputo_cycles", "yes"),
+        ("caputo_predation", "yes"),
         ("cycles_crowded", "unclear"),
         ("two_compartments", "unclear"),
         ("second_order", "unclear"),

@@ -53,9 +53,10 @@ def test_a_result_of_format_version_3_keeps_its_shocks_verdict_and_dates():
     assert result.memory.answer == "unclear"
     assert result.memory.rivals.index[0] == "shape"
     assert len(result.plot_rival().axes) == 1
-    observed = result.idata["observed_data"]["y"].values[[5, 10]]
-    found = result.forecast(["2020-03-03", "2020-03-09"], draws=64)["median"]
-    np.testing.assert_allclose(found, observed, rtol=0.15)
+    stored = result.idata["fitted"]["y_mean"][:, 0]
+    low, high = (np.interp([2, 8], stored["time"], band) for band in stored[::2])
+    found = result.forecast(["2020-03-03", "2020-03-09"])["median"]
+    assert np.all(np.abs(found - (low + high) / 2) < (high - low) / 8)
 
 
 def test_an_older_result_keeps_the_intervals_that_it_was_fitted_with():

@@ -23,11 +23,11 @@ from ..._study.setup import Setup
 _HEAVY = Prior("StudentT", {"df": 4.0, "loc": 0.0, "scale": 1.0})
 _NORMAL = Prior("Normal", {"loc": 0.0, "scale": 1.0})
 # The scales of the priors. Growth is in units of a state's usual rate, for each sd of a log size.
-_CROWDING, _CROWDING_BY_OTHERS, _CROWDING_CURVE, _TREND = 0.5, 0.25, 0.2, 0.5
+_CROWDING, _CROWDING_BY_OTHERS, _CROWDING_CURVE, _TREND = 0.5, 0.3, 0.2, 0.5
 # A power's prior is normal. With long tails, -k y^2.4 would pass for any Caputo decay of order 0.7.
 _POWER, _POWER_CURVE, _CLOCK = 0.4, 0.25, 0.3
 # Of the logs of a pool's share and time, and of how far each state's may differ.
-_ONE_POOL, _TWO_POOLS, _POOLS_DIFFER = (2.0, 1.5), (1.0, 1.0), 1.0
+_ONE_POOL, _TWO_POOLS, _POOLS_DIFFER = (2.0, 1.5), (1.0, 1.0), 1.35
 # One pool bends a curve over a decade or two. Data that span more of their gaps may show a second.
 _GAPS_FOR_TWO_POOLS = 100
 # A state whose largest size is this many times its least has curvature in its effects.
