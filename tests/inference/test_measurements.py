@@ -17,6 +17,8 @@ from fode_inference._study.preparation import prepare
 from fode_inference._study.variants import with_data
 from scipy import stats
 
+import fode_jax as fj
+
 NA = np.nan
 ORDINARY = {"name": "decay", "derivative": "ordinary"}
 
@@ -230,6 +232,13 @@ def test_a_covariate_that_changes_can_differ_between_series():
     )
     found = Solver(posterior).evaluate(np.zeros((1, 1)), True).fitted["y"][0]
     np.testing.assert_allclose(found, np.exp(-0.5 * np.array([0, 0.5, 2, 0, 6])), rtol=1e-6)
+
+
+def test_a_model_that_brings_its_own_covariate_keeps_it():
+    model = fj.Model.from_equations({"y": "-k*food*y"}, covariates={"food": ([0, 2], [0, 2])})
+    frame = pd.DataFrame({"t": [0, 1, 2], "y": 1.5})
+    rates = Posterior(prepare(fi.Study(data=frame, model=model))).simulator.rates
+    assert rates(1.5, np.ones(1), [{"k": 2.0}]) == pytest.approx(-3)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fode_inference._study.preparation import prepare
+from fode_inference._tables.table import as_csv
 
 PLACES = {"Chad": "TD", "Korea, South": "KR", "Namibia": "NA"}
 NATIONS = pd.DataFrame(
@@ -181,3 +182,15 @@ def test_a_dose_at_the_start_is_a_start_and_no_other_is_ignored(read, tmp_path):
         prepare(study(path, observe={"DV": "y"}))
     with pytest.raises(ValueError, match="Row 3 is a reset"):
         read("ID,TIME,EVID,DV\n1,0,0,1\n1,1,3,.\n1,2,0,2\n")
+
+
+def test_a_value_that_is_spelt_almost_alike_is_left_out_aloud(read):
+    table = read("t,site,n\n0,Ayr,1\n1,ayr.,2\n2,Ayr,3\n", where="site=Ayr")
+    assert "'ayr.' was taken for another value" in " ".join(table.notes)
+
+
+def test_a_total_is_no_subject_and_saved_records_read_back(read):
+    table = read("ID,TIME,AMT,DV\n1,0,10,0.2\n1,1,.,5\n2,0,20,0\n2,3,.,4\nTotal,4,30,9.2\n")
+    assert set(table.groups) == {"1", "2"}
+    np.testing.assert_array_equal(table.series["DV"], [0.2, np.nan, 5, 4])
+    np.testing.assert_equal(read(as_csv(table)).series, table.series)

@@ -159,6 +159,11 @@ def test_names_are_a_header_and_row_names_no_time(read):
     assert (table.time_name, lists(table)) == ("day", {"ill": [2, 7]})
 
 
+def test_a_first_row_that_happens_to_rise_is_no_header(read):
+    table = read("a,0,1,5,9\na,1,4,3,2\na,2,7,1,1\na,3,2,2,2\na,4,9,1,3\n")
+    assert table.times.tolist() == [0, 1, 2, 3, 4]
+
+
 def test_a_step_backwards_has_a_note_in_json_too(fode, read, tmp_path):
     (path := tmp_path / "a.csv").write_text("time,n\n0,1\n1,2\n0.9,3\n2,4\n")
     assert "Row 4 steps backwards" in " ".join(json.loads(fode("data", path, "--json")[1])["notes"])

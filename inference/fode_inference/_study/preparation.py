@@ -121,7 +121,7 @@ def prepare(
         defaulted=defaulted,
         unit_warning=unit_warning(study.model, quantities, priors),
         shocked=shocked,
-        covariates=covariates,
+        covariates=treatments.shared_covariates(model, groups) | covariates,
         from_table={name: x for name, x in from_table.items() if name in priors},
         separate=separate,
         remarks=remarks,

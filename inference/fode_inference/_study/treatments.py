@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from fode_jax import Model
 from fode_jax._support.names import require_known
 from fode_jax.models._expression import Expression
 from fode_jax.models._syntax import Call, walk
@@ -78,6 +79,15 @@ def read_covariate(table: Table, name: str, groups: Sequence[str]) -> Covariate:
         np.broadcast_to(curves, (count, len(times))).copy(),
         np.broadcast_to(known, (count, 2)),
     )
+
+
+def shared_covariates(model: Model, groups: Sequence[str]) -> dict[str, Covariate]:
+    """Those of a model that brings its own."""
+    rows = max(len(groups), 1), 1
+    return {
+        name: Covariate(times, np.tile(values, rows), np.tile(times[[0, -1]], rows))
+        for name, (times, values) in model.covariates.items()
+    }
 
 
 def _in(groups: Sequence[str], index: int) -> str:

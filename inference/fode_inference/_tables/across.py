@@ -4,12 +4,12 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from .cells import Cell, as_text, is_missing, is_number, is_text, is_value
+from .cells import Cell, as_text, is_number, is_text
 from .dates import is_date, is_elapsed
 from .grid import Row
 from .headers import matches, names_time
 
-_ROWS_SEARCHED = 12
+_ROWS_SEARCHED, _LONG_RUN = 12, 8
 # R puts an X before a name that begins with a digit, and the World Bank writes 1990 [YR1990].
 _DECORATED = re.compile(
     r"(?:X|Y|YR|year ?|pop)?_?(\d{4})(?: \[YR\d{4}\])?|X(\d[\d.]*)", re.IGNORECASE
@@ -68,13 +68,16 @@ def _labels_rows(
     def cells(index: int) -> list[Cell]:
         return [row.cells[index] for row in below if index < len(row.cells)]
 
+    is_calendar = all(is_date(x) or is_year(x) for x in times.values())
     for i, name in others.items():
-        is_named = bool(time and matches(time, [name])) or name in ("t", "T") or names_time(name)
-        holds_times = all(is_value(x) or is_missing(x) for x in cells(i))
-        if holds_times and (is_named or any(map(is_date, cells(i)))) and i < min(times):
+        if name and header.cells[i] in cells(i):
+            return False  # A name does not recur below itself, so this row is data.
+        is_named = name in ("t", "T") or names_time(name) or any(map(is_date, cells(i)))
+        # Beside a long run of years, a column such as "start year" only describes its row.
+        may_be_it = is_named and not (is_calendar and len(times) > _LONG_RUN and i > 0)
+        if (may_be_it or (time and matches(time, [name]))) and not any(map(is_text, cells(i))):
             return False
     has_labels = any(any(map(is_text, cells(i))) for i in others)
-    is_calendar = all(is_date(x) or is_year(x) for x in times.values())
     # Dates below dates are a table without a header.
     has_values = not any(is_date(x) for i in times for x in cells(i))
     return has_values and (has_labels or (is_calendar and any(others.values())))

@@ -51,6 +51,7 @@ def narrowed(sheet: Sheet, options: Options) -> tuple[Sequence[int], Options]:
     light = Columns(dict(zip(names, cells, strict=True)), list(sheet.numbers[first:]), None, [])
     options = with_date_order(light, options)
     light = light.only(rows_where(light, conditions, options.calendar))
+    sheet.notes += light.notes
     if times and options.has_period:
         light, time = joined(light, times, options.calendar)
         good = {cell for cell in set(light.cells[time]) if is_value(cell)}

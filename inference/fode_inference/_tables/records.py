@@ -58,6 +58,9 @@ def read_records(columns: Columns, numbers: Numbers) -> Records | None:
         columns, ~np.isin(events, (_OBSERVATION, _DOSE, _OTHER)) | (values("ss") != 0)
     )
     is_observed = (events == _OBSERVATION) & (values("mdv") == 0)
+    if not {"evid", "mdv"} & set(item):
+        # With nothing to say otherwise, a dose's row may hold an observation, though not a 0.
+        is_observed |= [bool(as_text(cell).strip("0.,")) for cell in columns.cells[item["dv"]]]
     censored = (values("cens") == 1) | (values("blq") == 1)
     pairs = zip(columns.cells[item["dv"]], censored, strict=True)
     observed = [_below(cell) if is_censored else cell for cell, is_censored in pairs]

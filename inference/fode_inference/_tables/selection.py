@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from fode_jax._support.names import from_cell
 
-from .cells import Cell, as_text, is_missing, is_number, to_number
+from .cells import Cell, as_text, is_missing, is_number, is_text, to_number
 from .columns import Columns
 from .dates import Calendar, is_date, to_date
 from .headers import find, plain
@@ -82,6 +82,12 @@ class _Levels:
             found, parts = found | cells, parts[count:]
         return found
 
+    def spelt_like(self, named: set[Cell]) -> list[str]:
+        """The other texts that differ from one of these only in case, accents or punctuation."""
+        texts = {plain(as_text(cell)) for cell in named if is_text(cell)}
+        others = [as_text(cell) for cell in self._cells[:_MOST_COMPARED] if cell not in named]
+        return [text for text in others if texts and plain(text) in texts]
+
     def _absent(self, text: str) -> str:
         texts = {plain(as_text(x)): as_text(x) for x in self._cells[:_MOST_COMPARED]}
         wanted = plain(text)
@@ -98,6 +104,10 @@ def rows_where(columns: Columns, conditions: Sequence[Condition], calendar: Cale
         cells = columns.cells[name := find(condition.column, columns.cells)]
         levels = _Levels(name, cells, calendar)
         named = set[Cell]().union(*map(levels.named_by, condition.values))
+        if alike := levels.spelt_like(named):
+            columns.notes.append(
+                f"In {name!r}, {alike[0][:60]!r} was taken for another value, though spelt alike."
+            )
         kept = [i for i in kept if (cells[i] in named) == condition.is_wanted]
         if not kept:
             raise ValueError(f"There is no row where {' and '.join(map(str, conditions[:done]))}.")

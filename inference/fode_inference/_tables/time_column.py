@@ -75,7 +75,11 @@ def time_columns(columns: Columns, numbers: Numbers, options: Options) -> list[s
         columns.notes.append(f"Took {guess!r} for the time, from its values alone.")
         return [guess]
     listed = ", ".join(map(repr, (named or numeric)[:10]))
-    raise ValueError(f"Cannot tell which column is time ({listed}). Name it: {TIME_OPTION}.")
+    kinds = {part_of_date(name): name for name in columns.cells}
+    date = next((x for x in _DATES if set(x) <= set(kinds)), ())
+    together = f" For one date from its parts, name them all: {','.join(kinds[x] for x in date)}."
+    advice = f"Name it: {TIME_OPTION}.{together if date else ''}"
+    raise ValueError(f"Cannot tell which column is time ({listed}). {advice}")
 
 
 def _whole(cell: Cell, part: str) -> int:
@@ -98,7 +102,7 @@ def _parts(columns: Columns) -> dict[str, str]:
             for cell in sample:
                 with contextlib.suppress(ValueError):
                     good += _whole(cell, part) >= 0
-            if good > 0.8 * len(sample):
+            if good > 0.5 * len(sample):
                 found.setdefault(part, name)
     return found
 

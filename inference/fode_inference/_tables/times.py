@@ -27,6 +27,7 @@ from .numbers import Numbers, converted
 from .options import SECONDS, Options
 from .time_column import TIME_OPTION, note_weeks, spelt_out
 
+_TOTAL = re.compile("total|sum|grand total|gesamt", re.IGNORECASE)
 # A workbook shows a time of over 24 hours as a date this soon after its day 0.
 _DAY_ZERO, _FIRST_TRUE_DATE = dt.datetime(1899, 12, 31), dt.datetime(1900, 3, 1)
 
@@ -92,9 +93,17 @@ def without_foot(columns: Columns, numbers: Numbers, time: str) -> Columns:
                 return False
         return any(is_value(columns.cells[name][i]) for name in others)
 
+    def is_total(i: int) -> bool:
+        """A spreadsheet's last row may add up the times too."""
+        return (
+            i == last
+            and any(_TOTAL.match(as_text(x[i])) for x in columns.cells.values())
+            and is_sum(time, i)
+        )
+
     kept = []
     for i, cell in enumerate(times):
-        if cell in good or is_data(i):
+        if (cell in good and not is_total(i)) or (cell not in good and is_data(i)):
             kept.append(i)
         elif not all(is_missing(cells[i]) for cells in columns.cells.values()):
             row = columns.row_numbers[i]
