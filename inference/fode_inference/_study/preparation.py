@@ -10,6 +10,7 @@ from fode_jax._support.names import require_known, within
 from fode_jax.models._binding import require_covariates
 
 from .._tables.headers import find
+from .._tables.reading import FIRST_ROW
 from .._tables.table import Table
 from . import table_checks, treatments
 from .measuring import build_observation
@@ -35,8 +36,6 @@ from .unit_ties import unit_warning
 from .written import as_given
 
 MAX_OBSERVATIONS = 100_000
-
-
 # Results of earlier formats took an incidence's intervals from every row of the table.
 _OWN_INTERVALS_FROM = 3
 # Keys of [observe] for some of the columns, or under "" for all.
@@ -135,7 +134,8 @@ def _unset(study: Study, entries: dict[str, ObserveSection]) -> list[Key]:
     ]
     if study.sampler.target_accept is None:
         keys.append(("sampler", "target_accept"))
-    if study.data.origin is None:
+    # The saved table has the series' own origins taken out, and so needs the 0 that they became.
+    if study.data.origin is None and study.data.origins in (None, FIRST_ROW):
         keys.append(("data", "origin"))
     return keys
 
