@@ -121,4 +121,4 @@ def calibration() -> dict[str, Any]:
 
 
 def calibration_with_shocks() -> dict[str, Any]:
-    return _calibrated("lotka_volterra_shocks", 60)
+    return _calibrated("lotka_volterra_shocks", 50)

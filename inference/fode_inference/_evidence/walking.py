@@ -20,6 +20,8 @@ from .summary import scalars, summarise
 
 _FEWEST_MOVES, _MOST_MOVES = 48, 2048
 _NEARLY = 0.75
+# Draws that are so many autocorrelation times apart are as good as independent.
+_TIMES_APART = 2
 
 
 def sampler_for(
@@ -42,8 +44,9 @@ def _sample_by_walkers(sampler: FilterSampler) -> Sample:
     while True:
         sampler.update("Checking the draws", None)
         found, moves = _as_chains(ensemble, walk, kept), walk.u.shape[1]
-        is_too_short = settings.chains * settings.draws < found.needed_ess
-        if found.is_enough or is_too_short or moves >= max(_MOST_MOVES, 4 * kept):
+        # So few draws can fail by chance alone, and no longer walk would mend that.
+        are_independent = moves / kept > _TIMES_APART * _autocorrelation_time(walk)
+        if found.is_enough or are_independent or moves >= max(_MOST_MOVES, 4 * kept):
             return found
         # A walk that has come near is worth keeping. Any other is worth more as warm-up.
         if found.worst["ess"].min() > _NEARLY * found.needed_ess:
@@ -51,6 +54,12 @@ def _sample_by_walkers(sampler: FilterSampler) -> Sample:
         else:
             ensemble.learn(walk)
             walk = ensemble.walk(2 * moves, report)
+
+
+def _autocorrelation_time(walk: Walk) -> float:
+    """Of the slowest component, in moves: from how far the walkers' means differ."""
+    between, overall = walk.u.mean(axis=1).var(axis=0), walk.u.var(axis=(0, 1))
+    return float(walk.u.shape[1] * np.max(between / overall))
 
 
 def _as_chains(ensemble: Ensemble, walk: Walk, kept: int) -> Sample:
