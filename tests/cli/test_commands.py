@@ -8,6 +8,7 @@ import pytest
 from support import ROOT, SAVED_FIT, STUDIES, exact_ml, python
 
 import fode_jax as fj
+from fode_cli._run import Run
 
 
 @pytest.mark.parametrize(
@@ -202,3 +203,9 @@ def test_an_internal_error_is_not_called_bad_input(fode, monkeypatch, tmp_path, 
 def test_a_start_is_labelled_as_one(fode):
     out = fode("sensitivity", "sir", "--scenario", "example", "-d", "ordinary", "--until", 3)[1]
     assert "start of R" in out and "R_0" not in out
+
+
+def test_a_run_over_a_dated_posterior_takes_dates():
+    folder = ROOT / "tests" / "formats" / "result_v3"
+    run = Run("decay", None, None, None, None, posterior=folder)
+    assert run.times("2020-03-02", "13/3/2020", 3).tolist() == [1, 6.5, 12]

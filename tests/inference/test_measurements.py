@@ -304,3 +304,36 @@ def test_an_experiment_as_it_was_written_down(fode, tmp_path):
         result.dynamics()
     again = prepare(fi.Study.from_file(tmp_path / "fit" / "study.toml"))
     assert (again.table.start.day, again.separate["k"].labels) == (15, ("dark", "sun"))
+
+
+def test_the_command_line_says_all_that_a_study_can(fode, monkeypatch, tmp_path):
+    found = []
+
+    def stop(setup, *_, **__):
+        found.append(setup)
+        raise OSError
+
+    monkeypatch.setattr("fode_inference._fit.fit_setup", stop)
+    TABLE.to_csv(table := tmp_path / "jars.csv", index=False)
+    (model := tmp_path / "model.txt").write_text("y = -k*heat*y")
+    options = """--group jar --origin 0 --covariate heat --separate k --prior y_0=dose
+        --observe y=level --limit level=4.5 --observe y=weight --se weight=error
+        --observe y/50=ill --trials ill=asked --incidence lost=k*heat*y"""
+    fode("fit", table, "--model", model, *options.split(), "--out", tmp_path / "out")
+    (setup,) = found
+    level, weight, ill, lost = setup.observations
+    assert (level.limits[3], weight.errors[0], ill.trials[0]) == (4.5, 1 / 16, 80)
+    assert lost.since.tolist() == [0, 1, 2, 3, -1, 1, 3, 4]
+    assert (list(setup.separate), setup.from_table["y_0"].tolist()) == (["k"], [20, 30])
+    assert setup.covariates["heat"].values[:, 0].tolist() == [1, 2]
+
+
+@pytest.mark.long
+def test_calibration_passes_with_limits_known_errors_and_trials():
+    priors = {"k": "LogNormal(log(0.25), 0.3)", "sigma_level": "LogNormal(log(0.3), 0.3)"}
+    assert fi.calibrate(
+        STUDY.updated(priors=priors, solver={"rtol": 1e-4}, sampler={"starts": 4}),
+        replications=30,
+        warmup=100,
+        draws=100,
+    ).passed

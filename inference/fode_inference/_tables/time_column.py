@@ -76,9 +76,11 @@ def time_columns(columns: Columns, numbers: Numbers, options: Options) -> list[s
         return [guess]
     listed = ", ".join(map(repr, (named or numeric)[:10]))
     kinds = {part_of_date(name): name for name in columns.cells}
-    date = next((x for x in _DATES if set(x) <= set(kinds)), ())
-    together = f" For one date from its parts, name them all: {','.join(kinds[x] for x in date)}."
-    advice = f"Name it: {TIME_OPTION}.{together if date else ''}"
+    named_parts = next((x for x in _DATES if set(x) <= set(kinds)), ())
+    together = (
+        f" For one date from its parts, name them all: {','.join(kinds[x] for x in named_parts)}."
+    )
+    advice = f"Name it: {TIME_OPTION}.{together if named_parts else ''}"
     raise ValueError(f"Cannot tell which column is time ({listed}). {advice}")
 
 
