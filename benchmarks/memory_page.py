@@ -10,7 +10,8 @@ _VERDICTS = """## Is there memory?
 each world of `benchmarks/worlds.py`, with default priors, two chains and eight starts. "Beats
 q = 1" counts those that favour Caputo over their own ordinary model by 10 to 1, which
 the rivals then test. A fit that is poor or has not converged is "untrusted", and unclear.
-The rivals' priors were chosen on other seeds of these worlds and of some like them.
+The rivals' priors were tuned on other data sets from these worlds and from some like them,
+so a new world may fare worse.
 """
 
 
@@ -25,6 +26,10 @@ def verdicts(stack: str, found: dict[str, Any]) -> str:
             if x["has_memory"] == has_memory
         ]
         parts += [f"{title}:\n", table([*header, "Usual best rival"], rows)]
+    for name, x in found.items():
+        answered = x["yes"] + x["unclear"] + x["no"]
+        if answered < 40:
+            parts.append(f"The row of `{name}` counts {answered} data sets: the run was stopped.\n")
     return "\n".join(parts)
 
 
