@@ -16,7 +16,7 @@ from .parameters import Values
 from .window import Window
 
 # A count's mean is kept above this, where its log is finite.
-_LEAST_MEAN = 1e-12
+LEAST_MEAN = 1e-12
 
 
 class Column(eqx.Module):
@@ -68,7 +68,7 @@ class Column(eqx.Module):
                 share * phi, (1 - share) * phi, self.trials, validate_args=False
             )
         if self.noise in COUNT_NOISES:
-            mean = jnp.maximum(mean, _LEAST_MEAN)
+            mean = jnp.maximum(mean, LEAST_MEAN)
             if self.noise == "poisson":
                 return dist.Poisson(mean, validate_args=False)
             return dist.NegativeBinomial2(mean, self._own(values, "phi"), validate_args=False)
@@ -80,7 +80,7 @@ class Column(eqx.Module):
         if self.noise == "lognormal":
             if self.censored is not None:
                 # Before a dose takes effect the mean is 0, which is well below any limit.
-                mean = jnp.where(self.censored, jnp.maximum(mean, _LEAST_MEAN * observed), mean)
+                mean = jnp.where(self.censored, jnp.maximum(mean, LEAST_MEAN * observed), mean)
             mean, observed = jnp.log(mean), jnp.log(observed)
         if self.ar1:
             follows = jnp.isfinite(self.lags)

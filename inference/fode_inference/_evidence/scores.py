@@ -11,7 +11,7 @@ from fode_jax._support.progress import reporting
 from .._density.filtering import updates
 from .._density.filtering.filter import reading
 from .._density.filtering.paths import Paths
-from .._density.filtering.updates import LEAST_COUNT
+from .._density.likelihood import LEAST_MEAN
 from .._density.posterior import Posterior
 from .._density.solver import Solver
 from .._sampling.walkers.sampler import FilterSampler
@@ -97,7 +97,7 @@ def _under_new_shocks(
     means = Paths(sampler.posterior, level, setup.times[-1]).at_rows(z, sampler.rng(2))
     values, terms = sampler.posterior.values(z), {}
     for o in setup.observations:
-        mean = np.maximum(means[o.name], LEAST_COUNT) if o.is_count else means[o.name]
+        mean = np.maximum(means[o.name], LEAST_MEAN) if o.is_count else means[o.name]
         centre = np.log(mean) if updates.is_logged(o.noise) else mean
         terms[o.name] = updates.log_density(o.noise, reading(o, values, centre, 0 * centre))
     return terms

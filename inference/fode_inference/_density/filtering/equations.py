@@ -15,10 +15,10 @@ from ..._study.freedoms import Sizes
 from ..._study.observations import Observation
 from ..._study.setup import Setup
 from ..._study.shocks import usual_spacing
+from ..likelihood import LEAST_MEAN
 from ..system import Changes, Measure, Rates, measures_of
 from .history import Pool, PowerLaw
 from .sums import dot
-from .updates import LEAST_COUNT
 
 # In usual spacings. It keeps a power of time finite at the origin.
 _CLOCK_HEAD_START = 0.1
@@ -51,7 +51,7 @@ class Members(NamedTuple):
 
 def _floor(o: Observation) -> float:
     if o.is_discrete:
-        return LEAST_COUNT
+        return LEAST_MEAN
     return _LEAST_CENSORED if o.noise == "lognormal" and o.limits is not None else 0.0
 
 

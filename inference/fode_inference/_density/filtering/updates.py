@@ -11,8 +11,6 @@ from scipy import special
 
 from ..._study.observations import COUNT_NOISES, SHARE_NOISES
 
-# A count's mean is kept above this, where its log is finite.
-LEAST_COUNT = 1e-12
 _NEWTON_STEPS = 4
 # Beyond these a count's log mean changes nothing but the risk of overflow.
 _LEAST_LOG, _MOST_LOG = -40.0, 40.0
