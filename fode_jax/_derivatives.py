@@ -71,6 +71,10 @@ class Derivative(eqx.Module):
             self.check_order(q)
 
 
+def kernel_of(derivative: Derivative) -> Kernel | None:
+    return getattr(derivative, "kernel", None)
+
+
 def order_range(derivative: Derivative) -> str:
     return derivative._range
 

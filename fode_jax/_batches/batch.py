@@ -6,7 +6,7 @@ then take that mesh together. Any that it does not hold to the tolerance are sol
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,18 +15,27 @@ import jax
 import numpy as np
 
 from .._checks import is_concrete
-from .._derivatives import Caputo, Derivative
+from .._derivatives import Caputo, Conformable, Derivative, kernel_of
 from .._solvers.collocation import Collocation, choose_resolution
 from .._solvers.exponentials import Tables
-from .._solvers.inputs import as_array, make_problem, relative_tolerance, validity
+from .._solvers.forms import PacedConformable
+from .._solvers.inputs import (
+    as_array,
+    as_times,
+    longest_step,
+    make_problem,
+    relative_tolerance,
+    validity,
+)
 from .._solvers.memory import Resolution
 from .._solvers.meshes import merge_edges
+from .._solvers.outside_values import with_outside_values
 from .._solvers.schemes import Scheme, count_steps
 from .._solvers.solution import SolveError, Status
+from .._solvers.solve import step_limit
 from .._support.names import require_known
 from .._support.precision import setting
 from ..models._binding import (
-    break_times,
     checked_params,
     checked_start,
     in_state_order,
@@ -38,11 +47,12 @@ from ..models._model import Model
 from .devices import CORES, find_devices
 from .kernels import MOST_SHARED_STEPS, Job, Members, solve_each, solve_member, solve_together
 
-_OPTIONS = ("rtol", "atol", "t0", "slope", "breaks", "method", "max_steps")
+_OPTIONS = ("rtol", "atol", "t0", "slope", "breaks", "method", "max_step", "max_steps")
 # Below this many members, a shared mesh does not repay its compilation.
 _SHARE_FROM = 256
 _PILOTS = 32
-_SINGLE_PRECISION_FROM = 1e-4
+# On a CPU: the members of one call, and of one loop, whose arrays must stay in the cache.
+_LONGEST_CHUNK, _LANES = 2048, 32
 
 
 class BatchSolution(eqx.Module):
@@ -82,13 +92,20 @@ def simulate_batch(
         reduce: A JAX function (ts, ys) -> pytree of one member, kept instead of its trajectory.
         device: "cpu", "gpu", "gpu:1", or JAX devices. By default, all local devices.
         memory: Bytes for work in progress, which sets the size of a chunk.
-        options: `rtol`, `atol`, `t0`, `slope`, `breaks`, `method` and `max_steps`, as in `solve`.
+        options: `rtol`, `atol`, `t0`, `slope`, `breaks`, `method`, `max_step` and `max_steps`, as
+            in `solve`.
     """
     require_known("keyword", options, _OPTIONS)
     job, members = _split(model, derivative, ts, params, y0, scenario, scaling, reduce, options)
     status: Any
     if is_concrete(job, members):
-        results, status = _Runner(job, members, find_devices(device), memory).run()
+        devices = find_devices(device)
+
+        def run(key: Hashable) -> tuple[Any, np.ndarray]:
+            keyed = dataclasses.replace(job, outside_values=key)
+            return _Runner(keyed, members, devices, memory).run()
+
+        results, status = with_outside_values((model.rhs, reduce, kernel_of(derivative)), run)
         if throw and status.any():
             first = int(np.flatnonzero(status)[0])
             cause = Status(status[first])
@@ -156,8 +173,14 @@ def _split(
     require_covariates(model, shared.t0, shared.ts)
     powered_names(model, scaling)
     options = {key: value for key, value in options.items() if value is not None}
-    for key in {"atol", "slope", "breaks", "t0"} & options.keys():
+    for key in {"atol", "slope"} & options.keys():
         options[key] = as_array(options[key], dtype)
+    for key in {"breaks", "t0"} & options.keys():
+        options[key] = as_times(key, options[key])
+    if "max_step" in options:
+        longest = options["max_step"] = longest_step(options["max_step"], shared)
+        with_derivative = dataclasses.replace(shared, derivative=derivative)
+        options["max_steps"] = step_limit(options.get("max_steps"), longest, with_derivative)
     # Inside the kernels the times are traced, so whatever depends on them is settled here.
     method = options.get("method") or Collocation()
     if isinstance(method, Scheme):
@@ -217,14 +240,12 @@ class _Runner:
         for whole, part in zip(*map(jax.tree.leaves, (self._results, results)), strict=True):
             whole[rows] = part
 
-    def _solve_each(self, rows: np.ndarray) -> list[np.ndarray]:
+    def _solve_each(self, job: Job, rows: np.ndarray) -> list[np.ndarray]:
         """Solve members with their own steps. Returns the edges of the first few that succeed."""
         steps = self._job.options.get("max_steps", 4096)
         chunk = self._chunk(8 if self._on_cpu else self._size, 16 * steps)
         found: list[np.ndarray] = []
-        for own, (results, status, mesh) in self._map(
-            lambda m: solve_each(self._job, m), rows, chunk
-        ):
+        for own, (results, status, mesh) in self._map(lambda m: solve_each(job, m), rows, chunk):
             self._store(own, results)
             self._status[own] = status
             if mesh is not None and len(found) < _PILOTS:
@@ -235,13 +256,19 @@ class _Runner:
                 ]
         return found
 
-    def _can_share(self) -> bool:
-        job = self._job
+    def _shared_job(self) -> Job | None:
+        """The job as it is done on one mesh, if it can be."""
+        job, derivative, q = self._job, self._job.derivative, self._members.q
         own_breaks = switch_parameters(job.model).intersection(self._members.params)
-        plain = isinstance(job.derivative, Caputo) and "slope" not in job.options and not own_breaks
-        return (
-            plain and isinstance(job.options["method"], Collocation) and self._size >= _SHARE_FROM
-        )
+        plain = isinstance(job.options["method"], Collocation) and "slope" not in job.options
+        if self._size < _SHARE_FROM or own_breaks or not plain:
+            return None
+        if isinstance(derivative, Caputo):
+            return job
+        if not isinstance(derivative, Conformable) or derivative.kernel is not None:
+            return None
+        pace = np.asarray(np.min(q, where=derivative.admits(q), initial=1), q.dtype)
+        return dataclasses.replace(job, derivative=PacedConformable(derivative.q, pace))
 
     def _pilots(self) -> np.ndarray:
         """The members with the extremes of each input, which are often the hardest, and others."""
@@ -251,28 +278,10 @@ class _Runner:
         hardest = list(dict.fromkeys(np.concatenate(extremes)))[: _PILOTS // 2]
         return np.array(list(dict.fromkeys([*hardest, *others]))[:_PILOTS])
 
-    def _precision(self, edges: np.ndarray) -> Any:
-        """float32 where neither the tolerance, the times nor the range of the values forbids it."""
-        job, ambient = self._job, self._members.y0.dtype
-        if job.options["rtol"] < _SINGLE_PRECISION_FROM or len(
-            break_times(job.model, job.params, job.options.get("breaks"))
-        ):
-            return ambient
-        sizes = np.abs(
-            np.concatenate([np.ravel(x) for x in jax.tree.leaves((self._members, job.params))])
-        )
-        tame = not np.any((sizes > 1e9) | ((sizes < 1e-9) & (sizes > 0)))
-        return (
-            np.float32
-            if tame and np.abs(job.ts).max() < 10 * np.ptp(job.ts) and edges[1] > 1e-12
-            else ambient
-        )
-
-    def _solve_together(self, pilots: list[np.ndarray]) -> np.ndarray:
+    def _solve_together(self, job: Job, pilots: list[np.ndarray]) -> np.ndarray:
         """Solve all members on the pilots' mesh. Returns those that it does not suit."""
-        job = self._job
         edges = merge_edges([[row] for row in pilots], share=1)
-        dtype, count = self._precision(edges), len(edges) - 1
+        dtype, count = self._members.y0.dtype, len(edges) - 1
         edges = edges.astype(dtype)
         # Rounded sizes let another batch reuse the compiled kernel.
         smallest = 10.0 ** math.floor(math.log10(np.diff(edges).min()))
@@ -285,8 +294,10 @@ class _Runner:
             resolution, tables=Tables(*(t.astype(dtype) for t in tables))
         )
         mesh = resolution, np.pad(edges, (0, padding), constant_values=1), np.int32(count)
-        chunk = self._chunk(min(self._size // self._workers, 1024) if self._on_cpu else self._size)
-        lanes = min(chunk, 32) if self._on_cpu else chunk
+        chunk = self._chunk(
+            min(self._size // self._workers, _LONGEST_CHUNK) if self._on_cpu else self._size
+        )
+        lanes = min(chunk, _LANES) if self._on_cpu else chunk
         unsuited = []
         for own, (results, good) in self._map(
             lambda m: solve_together(job, m, *mesh, lanes), np.arange(self._size), chunk
@@ -298,8 +309,8 @@ class _Runner:
 
     def run(self) -> tuple[Any, np.ndarray]:
         rows = np.arange(self._size)
-        if self._can_share():
-            pilots = self._solve_each(self._pilots())
-            rows = self._solve_together(pilots) if pilots else rows
-        self._solve_each(rows)
+        if (shared := self._shared_job()) is not None:
+            pilots = self._solve_each(shared, self._pilots())
+            rows = self._solve_together(shared, pilots) if pilots else rows
+        self._solve_each(self._job, rows)
         return self._results, self._status

@@ -1,6 +1,7 @@
 """The two compiled ways of solving a chunk of a batch."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,11 +11,12 @@ from jax import Array, lax
 
 from .._derivatives import Caputo, Derivative
 from .._solvers.block import sweep_block
+from .._solvers.collocation import for_equation
 from .._solvers.forms import to_equation
+from .._solvers.frozen import Grid
 from .._solvers.fusion import fused
 from .._solvers.inputs import absolute_tolerance, make_problem
 from .._solvers.memory import Resolution
-from .._solvers.replay import Grid
 from ..models._binding import break_times, scaled_params
 from ..models._model import Model
 
@@ -40,6 +42,7 @@ class Job(eqx.Module):
     options: dict[str, Any]  # of `solve`
     scaling: str = eqx.field(static=True)
     reduce: Callable[[Any, Any], Any] | None = eqx.field(static=True)
+    outside_values: Hashable = eqx.field(static=True, default=None)  # that its functions read
 
     def result(self, ys: Array) -> Any:
         return ys if self.reduce is None else self.reduce(self.ts, ys)
@@ -73,7 +76,7 @@ def solve_each(job: Job, members: Members) -> tuple[Any, Array, Any]:
 def solve_together(
     job: Job, members: Members, resolution: Resolution, edges: Any, n_steps: Any, lanes: int
 ) -> tuple[Any, Array]:
-    """On a shared mesh, in the precision of its edges: the results, and which are good."""
+    """On a shared mesh: the results, and which are good."""
     model, options, dtype = job.model, job.options, edges.dtype
     rtol = resolution.rtol
 
@@ -81,24 +84,27 @@ def solve_together(
         params = scaled_params(model, job.params | member.params, member.q, job.scaling)
         problem = make_problem(model.rhs, Caputo(1.0), member.y0, job.ts, None, None, None, None)
         atol = absolute_tolerance(options.get("atol"), rtol, problem)
-        allowed = job.within_ranges(member) & jnp.all(Caputo.admits(member.q))
+        allowed = job.within_ranges(member) & jnp.all(job.derivative.admits(member.q))
         orders = jnp.broadcast_to(member.q, member.y0.shape)
         floats = orders, params, member.y0, atol
         return *jax.tree.map(lambda x: jnp.asarray(x, dtype), floats), allowed
 
-    rates = jax.vmap(model.rhs, in_axes=(None, 1, 0), out_axes=1)
+    @functools.partial(jax.vmap, in_axes=(None, 0, 0))
+    def rates(t: Array, y: tuple[Array, ...], params: dict[str, Array]) -> tuple[Array, ...]:
+        """With each state an array of its own, XLA leaves the members next to each other."""
+        return tuple(model.rhs(t, jnp.stack(y), params))
+
     breaks = break_times(model, job.params, options.get("breaks"))
 
     def block(inputs: Members) -> tuple[Any, Array]:
         q, params, y0, atol, allowed = jax.vmap(prepare)(inputs)
-        problem = make_problem(
-            rates, Caputo(q.T), y0.T, job.ts, params, options.get("t0"), None, breaks
-        )
+        derivative, t0 = job.derivative.with_order(q.T.ravel()), options.get("t0")
+        problem = make_problem(rates, derivative, tuple(y0.T), job.ts, params, t0, None, breaks)
         equation, outputs = to_equation(problem)
         equation, on_mesh = equation.on_edges(edges)
-        grid = Grid(resolution, edges, n_steps, outputs, atol.T.ravel())
-        ys, error = fused(sweep_block, equation, grid, lanes)
-        ys = jnp.moveaxis(ys.reshape(len(outputs), -1, lanes), -1, 0).astype(inputs.y0.dtype)
+        grid = Grid(for_equation(resolution, equation, False), edges, n_steps, atol.T.ravel())
+        ys, error = fused(sweep_block, equation, outputs, grid, lanes)
+        ys = jnp.moveaxis(ys.reshape(len(outputs), -1, lanes), -1, 0)
         return jax.vmap(job.result)(ys), allowed & on_mesh & (error <= 1)
 
     found = lax.map(block, jax.tree.map(lambda x: x.reshape(-1, lanes, *x.shape[1:]), members))

@@ -1,240 +1,226 @@
-"""Choose the steps. A probe, the tangent in one mixed direction, is controlled along with the
-solution: otherwise a start at an equilibrium would get steps far too long for its gradient."""
+"""Choose the steps, so that the solution and its tangents both meet their tolerances."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from .._checks import greater, lesser
+from . import loops
 from .equation import Equation
-from .kernel_memory import KernelMemory
-from .memory import Control, ExponentialMemory, Memory, Resolution, Step, row, with_row
+from .ladder import LONGEST_STEP, down_to_rung
+from .memory import Control, Resolution, row, with_row
+from .small_states import NOISE, is_doubtful
 from .solution import Status
-from .stages import Stages, diagonal, eliminate, solve_linear_stages
-from .step import (
-    Place,
-    Track,
-    begin_track,
-    count_up_to,
-    extend_track,
-    interpolate,
-    known_states,
-    place_step,
-    step_error,
-    take_step,
-    write_outputs,
-)
+from .step import ByState, Scalar, Track, place_step, rounding
+from .stepper import Attempt, Course, Kept, Outcome, Rows, Stepper
+from .sums import any_of
+from .tangents import Request
 
-_RUNNING = -1
-_LONGEST_STEP = 0.125
-_PROBE_LOOSENESS = 30
+_RUNNING, _START_AGAIN = -1, -2
+# The next step aims this far below the longest that should pass, before it is cut to a rung.
+_SAFETY = 0.92
+# The limits on the change of a step. At a singular start the first guess may be far too long.
+_MOST_GROWTH, _LEAST_SHRINKING, _MOST_SHRINKING, _MOST_AT_A_START = 4, 0.7, 0.2, 1e-3
+# A step is at most this many times its distance from a singular point: with no output inside it,
+# and with one, which is read from its polynomial.
+_STEEP_GRADING, _GENTLE_GRADING = 3, 1.5
+# A first step that is not singular covers this share of the way to the first output.
+_FIRST_SHARE = 1 / 16
+# A step may stretch by this much to reach a break or the end.
+_STRETCH = 1.05
+# The error that is put on a step whose estimate cannot be believed.
+_DISBELIEVED = 1e4
+# A lost state's absolute tolerance is cut this many times, each by twice the last cut's decades.
+_MOST_RESTARTS = 4
 
 
-class Outcome(NamedTuple):
-    ys: Array
-    edges: Array
-    n_steps: Array
-    code: Array
-    error: Array
+class Controlled(eqx.Module):
+    """How to choose steps."""
+
+    resolution: Resolution
+    atol: ByState
+    longest: Scalar | None
+    max_steps: int = eqx.field(static=True)
 
 
 class _Progress(NamedTuple):
-    solution: Track
-    probe: Track
-    probe_forcing: Array
-    outcome: Outcome
-    start: Array
-    h: Array
-    attempts: Array
-    written: Array  # outputs so far
-    watched: Array  # the first output after the segment's start
+    course: Course
+    rows: Rows
+    kept: Kept | None
+    edges: Float[Array, " edge"]
+    n_steps: Int[Array, ""]
+    attempts: Int[Array, ""]
+    start: Scalar
+    h: Scalar  # the next step, if nothing limits it
+    error: Scalar
+    code: Int[Array, ""]
+    lost: Bool[Array, " state"]  # these need a lower absolute tolerance
+    switched: Bool[Array, ""]
 
 
-def _mixed(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Numbers near 1 with no pattern that a symmetric model could cancel."""
-    count = int(np.prod(shape))
-    return jnp.asarray((0.5 + (0.618034 * np.arange(1, count + 1)) % 1).reshape(shape), dtype)
+class _Aim(NamedTuple):
+    atol: ByState
+    rounding_share: ByState  # of the usual allowance for rounding
 
 
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def _probe_stages(
-    equation: Equation,
-    memory: Memory,
-    step: Step,
-    place: Place,
-    progress: _Progress,
-    states: Array,
-    jacobians: Array,
-    rtol: float,
-) -> Stages:
-    # A parameter that is exactly 0 hides its term from the solution but not from the gradient.
-    dormant = [jnp.where(arg == 0, _mixed(arg.shape, arg.dtype), 0) for arg in equation.args]
-
-    def rates(args: list[Array]) -> Array:
-        changed = eqx.tree_at(lambda e: e.args, equation, args)
-        return changed.rates(place.nodes, place.segment, states)
-
-    forcing = jnp.zeros_like(states)
-    if dormant:
-        forcing = progress.probe_forcing * _finite(jax.jvp(rates, [equation.args], [dormant])[1])
-    known = memory.recall(step, progress.probe.history)
-    return solve_linear_stages(jacobians, forcing, known, step.local, lesser(rtol / 100, 1e-6))
-
-
-def _outruns_growth(jacobian: Array, response: Array) -> Array:
-    """Whether a mode grows so fast that the step would land on a spurious, damped branch."""
-    matrix = jnp.eye(jacobian.shape[0], dtype=jacobian.dtype) - response[:, None] * jacobian
-    _, sign = eliminate(matrix, jnp.zeros_like(jacobian[0]))
-    return (sign < 0) | (jnp.sum(diagonal(matrix)) < 0)
-
-
-def _failure(track: Track, y0: Array, atol: Array, stages: Stages, rtol: float) -> Array:
+def _failure(track: Track, y0: Array, atol: Array, attempt: Attempt, rtol: float) -> Array:
     """Why the steps collapsed."""
     size = jnp.abs(track.state)
     at_peak = (size >= track.largest) & (size > 30 * jnp.abs(y0) + atol / rtol)
-    # The state would change by its own size within a millionth of the interval.
+    # The state would change by its own size within a hundredth of the interval.
     runaway = jnp.abs(track.rate) > 1e2 * size
     overflowing = size > jnp.finfo(y0.dtype).max ** 0.5
     stalled = jnp.where(
-        stages.converged, Status.STEP_TOO_SMALL.value, Status.ITERATION_FAILED.value
+        attempt.stages.converged, Status.STEP_TOO_SMALL.value, Status.ITERATION_FAILED.value
     )
-    return jnp.where(jnp.any(at_peak & (runaway | overflowing)), Status.BLOW_UP.value, stalled)
+    return jnp.where(any_of(at_peak & (runaway | overflowing)), Status.BLOW_UP.value, stalled)
+
+
+class _Controller:
+    def __init__(
+        self, equation: Equation, outputs: Array, plan: Controlled, request: Request, keep: bool
+    ) -> None:
+        resolution = plan.resolution
+        self._equation, self._outputs, self._plan, self._keep = equation, outputs, plan, keep
+        self._control = resolution.looser or Control(
+            resolution.rtol, resolution.smallest_step, plan.max_steps
+        )
+        self.stepper = Stepper(equation, resolution, outputs, plan.atol, plan.max_steps, request)
+
+    def begin(self) -> _Progress:
+        y0, none = self._equation.y0, jnp.zeros((), jnp.int32)
+        zero = jnp.zeros((), y0.dtype)
+        return _Progress(
+            *self.stepper.begin(),
+            kept=self.stepper.nothing_kept() if self._keep else None,
+            edges=jnp.minimum(jnp.arange(self._plan.max_steps + 1, dtype=y0.dtype), 1),
+            n_steps=none,
+            attempts=none,
+            start=zero,
+            h=zero + 1,
+            error=zero,
+            code=jnp.where(self._outputs[-1] > 0, _RUNNING, Status.OK.value).astype(jnp.int32),
+            lost=jnp.zeros(y0.shape, bool),
+            switched=jnp.array(False),
+        )
+
+    def _next_end(self, progress: _Progress) -> tuple[Scalar, Array]:
+        """Where the next step ends, and whether it is as short as a step can be."""
+        equation, control, start = self._equation, self._control, progress.start
+        _, segment_start, segment_end = equation.locate(start)
+        elapsed, left = start - segment_start, segment_end - start
+        to_output = row(self._outputs, progress.course.written) - start
+        graded = jnp.clip(to_output, _GENTLE_GRADING * elapsed, _STEEP_GRADING * elapsed)
+        first = (control.rtol if equation.singular_start else _FIRST_SHARE) * to_output
+        longest = LONGEST_STEP if self._plan.longest is None else self._plan.longest / _STRETCH
+        h = jnp.minimum(progress.h, jnp.where(elapsed == 0, first, graded))
+        h = jnp.minimum(h, jnp.minimum(longest, LONGEST_STEP))
+        floor = jnp.maximum(control.smallest_step, 8 * jnp.finfo(h.dtype).eps * start)
+        # Two equal steps to the end are better than a long one and a sliver.
+        length = down_to_rung(jnp.minimum(h, 0.55 * left))
+        reaches = left <= _STRETCH * jnp.maximum(h, floor)
+        return jnp.where(reaches, segment_end, start + jnp.maximum(length, floor)), h <= floor
+
+    def _judged(self, progress: _Progress, attempt: Attempt, at_floor: Array) -> Scalar:
+        """The error that decides on a step, as a multiple of the tolerance."""
+        of_tangents = self.stepper.tangent_error(attempt.tangent_errors, attempt.course)
+        error = jnp.maximum(attempt.error, jnp.where(at_floor, 0, of_tangents))
+        false_branch = attempt.stiffness.outrun | any_of(attempt.alarms.crossed > 1)
+        if not self._equation.jumps:
+            # The first step must resolve the Jacobian, or have nothing growing to miss.
+            unresolved = attempt.is_stiff & (~at_floor | attempt.stiffness.expanding)
+            false_branch |= (progress.n_steps == 0) & unresolved
+        return jnp.where(false_branch, jnp.maximum(error, _DISBELIEVED), error)
+
+    def _change(self, error: Scalar, fresh: Array, accepted: Array) -> Scalar:
+        """The factor on the step's length."""
+        order = jnp.min(self.stepper.memory.order)
+        exponent = order + jnp.where(fresh, 1, self._plan.resolution.stages).astype(order.dtype)
+        ideal = _SAFETY * jnp.exp(-jnp.log(jnp.maximum(error, 1e-30)) / exponent)
+        least = jnp.where(fresh, _MOST_AT_A_START, _MOST_SHRINKING).astype(order.dtype)
+        change = jnp.clip(ideal, least, jnp.where(accepted, _MOST_GROWTH, _LEAST_SHRINKING))
+        return jnp.where(fresh & accepted, _MOST_GROWTH, change)
+
+    def advance(self, progress: _Progress, aim: _Aim) -> _Progress:
+        """Attempt one step."""
+        equation, control = self._equation, self._control
+        course, start, n = progress.course, progress.start, progress.n_steps
+        end, at_floor = self._next_end(progress)
+        place = place_step(equation, self._plan.resolution.stages, start, end - start)
+        attempt = self.stepper.attempt(course, progress.rows, progress.edges, n, place, end, *aim)
+        error = self._judged(progress, attempt, at_floor)
+        # An output inside the very first step could not be interpolated.
+        accepted = (error <= 1) & ~((n == 0) & (end > row(self._outputs, course.written)))
+
+        # No shorter step can hold back a state whose distance from zero is noise already.
+        floor = aim.atol + rounding(aim.rounding_share * course.solution.largest)
+        is_noise = course.watch.side * course.solution.state <= NOISE * floor
+        escaped = (attempt.error <= 1) & (attempt.alarms.crossed > 1) & is_noise
+        regrown = accepted & any_of(attempt.alarms.regrown > 1)
+        lost = escaped | (regrown & is_doubtful(attempt.course.watch.doubt, control.rtol))
+
+        n_steps = n + accepted.astype(n.dtype)
+        tired = (n_steps >= control.max_steps) | (progress.attempts >= 4 * control.max_steps + 100)
+        failure = _failure(course.solution, equation.y0, aim.atol, attempt, control.rtol)
+        code = jnp.where(tired, Status.MAX_STEPS.value, _RUNNING)
+        code = jnp.where(at_floor & ~accepted, failure, code)
+        code = jnp.where(accepted & (end >= 1), Status.OK.value, code)
+        code = jnp.where(any_of(lost), _START_AGAIN, code)
+        stands = accepted & ~any_of(lost)
+        return _Progress(
+            jax.tree.map(lambda new, old: jnp.where(stands, new, old), attempt.course, course),
+            attempt.rows,
+            progress.kept and progress.kept.with_step(attempt.stages, stands),
+            with_row(progress.edges, n + 1, jnp.where(accepted, end, 1)),
+            n_steps,
+            progress.attempts + 1,
+            jnp.where(accepted, end, start),
+            place.h * self._change(error, place.fresh, accepted),
+            jnp.maximum(progress.error, jnp.where(accepted, attempt.error, 0)),
+            code.astype(jnp.int32),
+            lost,
+            progress.switched | (accepted & attempt.switched),
+        )
 
 
 def choose_steps(
-    equation: Equation, resolution: Resolution, outputs: Array, atol: Array, max_steps: int
+    equation: Equation, outputs: Array, plan: Controlled, request: Request, keep: bool
 ) -> Outcome:
-    """Integrate with step control. Outputs that were not reached are NaN."""
-    control = resolution.looser or Control(resolution.rtol, resolution.smallest_step, max_steps)
-    y0, rtol, count = equation.y0, control.rtol, resolution.stages
-    dtype = y0.dtype
-    eps = float(jnp.finfo(dtype).eps)
-    memory: Memory = (
-        ExponentialMemory(equation, resolution)
-        if equation.kernel is None
-        else KernelMemory(equation, count, max_steps)
+    """Integrate with step control, and again with a lower absolute tolerance if a state is lost."""
+    controller = _Controller(equation, outputs, plan, request, keep)
+    tiny = float(jnp.finfo(plan.atol.dtype).tiny)
+    # Memory holds a state as its start plus a sum, so only without it is rounding relative.
+    rounds_relatively = (controller.stepper.memory.order == 1) & (equation.kernel is None)
+
+    def run(carry: tuple[_Progress, _Aim, Array]) -> tuple[_Progress, _Aim, Array]:
+        last, aim, restarts = carry
+        decades = 0.9 * 2.0 ** (restarts - 1) / (2**_MOST_RESTARTS - 1)
+        cut = jnp.where(last.lost, tiny**decades, 1)
+        aim = _Aim(aim.atol * cut, aim.rounding_share * jnp.where(rounds_relatively, cut, 1))
+        progress = loops.while_loop(
+            lambda p: p.code == _RUNNING, lambda p: controller.advance(p, aim), controller.begin()
+        )
+        return progress, aim, restarts + 1
+
+    def again(carry: tuple[_Progress, _Aim, Array]) -> Array:
+        last, _, restarts = carry
+        return (last.code == _START_AGAIN) & (restarts <= _MOST_RESTARTS)
+
+    unstarted = controller.begin()._replace(code=jnp.int32(_START_AGAIN))
+    start = unstarted, _Aim(plan.atol, jnp.ones_like(plan.atol)), jnp.zeros((), plan.atol.dtype)
+    progress, aim, _ = loops.while_loop(again, run, start)
+    code = jnp.where(progress.code == _START_AGAIN, Status.STATE_LOST.value, progress.code)
+    code = jnp.where((code == 0) & progress.switched, Status.SWITCH_MOVES.value, code)
+    return Outcome(
+        controller.stepper.finish(progress.course, progress.rows, aim.atol),
+        progress.edges,
+        progress.n_steps,
+        aim.atol,
+        code,
+        progress.error,
+        ~progress.switched,
+        progress.kept,
     )
-    lowest_order = jnp.min(memory.order)
-    probe_rtol = lesser(_PROBE_LOOSENESS * rtol, greater(rtol, 1e-3))
-    first_share = rtol if equation.singular_start else 1 / 16
-
-    def attempt(progress: _Progress) -> _Progress:
-        solution, probe, _, outcome, start, h, attempts, written, watched = progress
-        n = outcome.n_steps
-        _, segment_start, segment_end = equation.locate(start)
-        elapsed = start - segment_start
-        fresh = elapsed == 0
-        next_output = row(outputs, written)
-        watched = jnp.where(fresh, next_output, watched)
-
-        # Grade away from each singular point, more gently once outputs fall inside the steps.
-        graded = jnp.where(start + 3 * elapsed < next_output, 3 * elapsed, 1.5 * elapsed)
-        graded = jnp.maximum(graded, jnp.minimum(3 * elapsed, next_output - start))
-        floor = jnp.maximum(control.smallest_step, 8 * eps * start)
-        h = jnp.minimum(h, jnp.where(fresh, first_share * (watched - start), graded))
-        h = jnp.maximum(jnp.minimum(h, _LONGEST_STEP), floor)
-        at_floor = h <= floor
-        left = segment_end - start
-        end = jnp.where(left <= 1.05 * h, segment_end, start + jnp.minimum(h, left / 2))
-        h = end - start
-
-        place = place_step(equation, count, start, h)
-        step = memory.step(outcome.edges, n, h)
-        known = known_states(equation, memory, step, place, solution.history)
-        stages = take_step(equation, resolution, step, place, known, solution.rate, atol)
-        jacobians = _finite(equation.jacobians(place.nodes, place.segment, stages.states))
-        tangent = _probe_stages(
-            equation, memory, step, place, progress, stages.states, jacobians, probe_rtol
-        )
-        own_error = jnp.max(
-            step_error(memory.order, step, place, solution, stages, watched, rtol, atol)
-        )
-        probe_error = step_error(
-            memory.order, step, place, probe, tangent, watched, probe_rtol,
-            probe_rtol * probe.largest,
-        )  # fmt: skip
-        error = jnp.maximum(own_error, jnp.where(at_floor, 0, jnp.max(probe_error)))
-        error = jnp.where(stages.converged, error, jnp.inf)
-        if not equation.jumps:
-            # The first step must resolve the Jacobian, or have nothing growing to miss.
-            unresolved = (n == 0) & ~(stages.contractive & tangent.contractive)
-            growing = lax.cond(
-                unresolved & at_floor,
-                lambda: _outruns_growth(jacobians[0], jnp.sum(step.local[-1], axis=0)),
-                lambda: jnp.array(True),
-            )
-            error = jnp.where(unresolved & growing, jnp.maximum(error, 1e4), error)
-        # An output inside the very first step could not be interpolated.
-        accepted = (error <= 1) & ~((n == 0) & (end > next_output))
-
-        read = functools.partial(interpolate, equation, solution.state, stages.states, fresh)
-        ys, reached = write_outputs(
-            outcome.ys, outputs, written, place, jnp.where(accepted, end, start), read
-        )
-
-        # Rescale the probe, which is linear, before it overflows beside an unstable state.
-        shrink = jnp.where(accepted & (jnp.max(probe.largest / probe0) > 1e8), 1e-8, 1).astype(
-            dtype
-        )
-        new_probe = extend_track(memory, step, probe, tangent)
-        new_probe = jax.tree.map(lambda x: _finite(x) * shrink, new_probe)
-        tracks = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old),
-            (extend_track(memory, step, solution, stages), new_probe),
-            (solution, probe),
-        )
-
-        exponent = jnp.where(fresh, 1 + lowest_order, count + lowest_order)
-        least = jnp.where(fresh, 1e-3, 0.2).astype(dtype)
-        change = jnp.clip(0.85 * jnp.maximum(error, 1e-30) ** (-1 / exponent), least, 4)
-        change = jnp.where(
-            fresh & accepted, 4, jnp.where(accepted, change, jnp.minimum(change, 0.7))
-        )
-        n_next = n + accepted.astype(n.dtype)
-        exhausted = (n_next >= control.max_steps) | (attempts >= 4 * control.max_steps + 100)
-        code = jnp.where(exhausted, Status.MAX_STEPS.value, _RUNNING)
-        code = jnp.where(at_floor & ~accepted, _failure(solution, y0, atol, stages, rtol), code)
-        code = jnp.where(accepted & (end >= 1), Status.OK.value, code)
-        outcome = Outcome(
-            ys,
-            with_row(outcome.edges, n + 1, jnp.where(accepted, end, 1)),
-            n_next,
-            code.astype(jnp.int32),
-            jnp.maximum(outcome.error, jnp.where(accepted, own_error, 0)),
-        )
-        forcing = progress.probe_forcing * shrink
-        start = jnp.where(accepted, end, start)
-        return _Progress(
-            tracks[0],
-            tracks[1],
-            forcing,
-            outcome,
-            start,
-            h * change,
-            attempts + 1,
-            reached,
-            watched,
-        )
-
-    probe0 = _mixed(y0.shape, dtype) * (jnp.abs(y0) + atol / rtol)
-    probe0 = jnp.where(probe0 > 0, probe0, 1)
-    one, none = jnp.ones((), dtype), jnp.zeros((), jnp.int32)
-    outcome = Outcome(
-        ys=jnp.where(outputs[:, None] <= 0, y0[None], jnp.nan),
-        edges=jnp.minimum(jnp.arange(max_steps + 1), 1).astype(dtype),
-        n_steps=none,
-        code=jnp.where(outputs[-1] > 0, _RUNNING, Status.OK.value).astype(jnp.int32),
-        error=0 * one,
-    )
-    written = count_up_to(outputs, 0 * one, none)
-    tracks = begin_track(memory, y0), begin_track(memory, probe0)
-    progress = _Progress(*tracks, one, outcome, 0 * one, one, none, written, one)
-    return lax.while_loop(lambda p: p.outcome.code == _RUNNING, attempt, progress).outcome

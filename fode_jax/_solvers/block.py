@@ -1,85 +1,163 @@
-"""Many independent Caputo problems as one system on one mesh, with the members in SIMD lanes.
+"""Many independent problems as one system on one mesh, with the members in SIMD lanes.
 
 The state has shape [state, member]. There is no Newton iteration and no step control: a member
 that the mesh does not hold to the tolerance is reported, for its caller to solve alone.
 """
 
-import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float, Int
 
+from . import loops
 from .equation import Equation
-from .memory import ExponentialMemory, row
-from .radau import fold
-from .replay import Grid
-from .stages import Stages, apply_local
+from .frozen import Grid
+from .linear import AtNodes, finite
+from .memory import Step, WideMemory, row, with_row
+from .radau import lagrange_basis, radau
+from .small_states import Sizes, Watch, begin_watch, keep_side, watch_step
+from .stages import Stages
 from .step import (
+    ByState,
+    Place,
+    Scalar,
+    Track,
+    basis_at,
     begin_track,
-    count_up_to,
+    blend,
     extend_track,
-    interpolate,
-    known_states,
+    gauge_step,
+    rounding,
     step_error,
-    write_outputs,
+    step_size_of,
 )
+from .stepper import DEFECT_OF_SMOOTH
+from .sums import combine, fold
+
+ByMember = Float[Array, " member"]
 
 _ITERATION_SHARE = 0.02
 _MOST_ROUNDS = 20
+# In lengths of the last step. Beyond that its polynomial means nothing.
+_FURTHEST_GUESS = 2
 
 
-def sweep_block(equation: Equation, grid: Grid, members: int) -> tuple[Array, Array]:
+class _Round(NamedTuple):
+    states: AtNodes
+    rates: AtNodes
+    change: ByMember  # as a multiple of the aim
+    last_change: ByMember
+    number: Any
+
+
+class _Progress(NamedTuple):
+    track: Track
+    rates: AtNodes  # of the last step
+    h: Scalar
+    watch: Watch
+    ys: Float[Array, "output state"]
+    written: Int[Array, ""]
+    first_output: Scalar  # after the segment's start
+    error: ByMember
+
+
+def _worst(ratios: Array, members: int) -> ByMember:
+    return fold(jnp.maximum, jnp.where(jnp.isnan(ratios), jnp.inf, ratios).reshape(-1, members))
+
+
+def _iterate(
+    equation: Equation,
+    grid: Grid,
+    place: Place,
+    step: Step,
+    known: AtNodes,
+    guess: AtNodes,
+    members: int,
+) -> Stages:
+    def respond(rates: AtNodes) -> AtNodes:
+        return known + sum(step.local[:, i] * rates[i][None] for i in range(len(rates)))
+
+    def refine(states: AtNodes) -> tuple[AtNodes, AtNodes]:
+        rates = equation.rates(place.nodes, place.segment, states)
+        return respond(rates), rates
+
+    def twice(last: _Round) -> _Round:
+        states, _ = refine(last.states)
+        new, rates = refine(states)
+        aim = _ITERATION_SHARE * (grid.atol + grid.resolution.rtol * jnp.abs(new[-1]))
+        change = _worst(fold(jnp.maximum, jnp.abs(new - states)) / aim, members)
+        return _Round(new, rates, change, last.change, last.number + 1)
+
+    def contracting(last: _Round) -> Array:
+        moving = jnp.any((last.change > 1) & (last.change < last.last_change / 4))
+        return (last.number == 0) | (moving & (last.number < _MOST_ROUNDS))
+
+    unknown = jnp.full(members, jnp.inf, known.dtype)
+    found = loops.while_loop(contracting, twice, _Round(respond(guess), guess, unknown, unknown, 0))
+    return Stages(found.states, found.rates, found.change <= 1, found.change <= 1)
+
+
+def _continued(rates: AtNodes, place: Place, last_h: Scalar) -> AtNodes:
+    """The last step's polynomial at this step's nodes, which saves a third of the rounds."""
+    nodes = radau(len(rates)).nodes
+    reach = jnp.where(place.fresh, 0, jnp.minimum(place.h / last_h, _FURTHEST_GUESS))
+    return combine(lagrange_basis(nodes, 1 + reach * jnp.asarray(nodes, rates.dtype)), rates)
+
+
+def sweep_block(
+    equation: Equation, outputs: Array, grid: Grid, members: int
+) -> tuple[Float[Array, "output state"], ByMember]:
     """The states at the outputs, and each member's largest error as a multiple of its tolerance."""
-    memory = ExponentialMemory(equation, grid.resolution)
-    rtol, y0 = grid.resolution.rtol, equation.y0
+    memory = WideMemory(equation, grid.resolution)
+    rtol, y0, order = grid.resolution.rtol, equation.y0, memory.order
 
-    def worst(ratios: Array) -> Array:
-        return fold(jnp.maximum, jnp.where(jnp.isnan(ratios), jnp.inf, ratios).reshape(-1, members))
-
-    def advance(n: Array, carry: tuple) -> tuple:
-        track, ys, written, watched, error = carry
+    def advance(n: Array, progress: _Progress) -> _Progress:
+        track, last_rates, last_h, watch, ys, written, first, worst = progress
         place = grid.place(equation, n)
         step = memory.step(grid.edges, n, place.h)
-        known = known_states(equation, memory, step, place, track.history)
+        known = memory.recall(step, track.history)
+        guess = _continued(last_rates, place, last_h)
+        stages = _iterate(equation, grid, place, step, known, guess, members)
+        first = jnp.where(place.fresh, row(outputs, written), first)
 
-        def refine(states: Array) -> tuple[Array, Array]:
-            rates = equation.rates(place.nodes, place.segment, states)
-            return known + apply_local(step.local, rates), rates
+        def is_inside(reading: tuple[Array, Array, ByState]) -> Array:
+            i, _, _ = reading
+            return (i < len(outputs)) & (row(outputs, i) <= row(grid.edges, n + 1))
 
-        def iterate(inner: tuple) -> tuple:
-            states, _, change, _, count = inner
-            states, _ = refine(states)
-            new, rates = refine(states)
-            scale = _ITERATION_SHARE * (grid.atol + rtol * jnp.abs(new[-1]))
-            return new, rates, worst(jnp.abs(new - states) / scale[None]), change, count + 1
+        def read(reading: tuple[Array, Array, ByState]) -> tuple[Array, Array, ByState]:
+            i, ys, defect = reading
+            basis = basis_at(len(known), (row(outputs, i) - place.start) / place.h)
+            y = blend(basis, track.state, stages.states)
+            rate = equation.field(row(outputs, i), place.segment, y, equation.args)
+            missed = jnp.abs(rate - blend(basis, track.rate, stages.rates))
+            return i + 1, with_row(ys, i, y), jnp.maximum(defect, finite(missed))
 
-        def contracting(inner: tuple) -> Array:
-            _, _, change, last, count = inner
-            moving = jnp.any((change > 1) & (change < last / 4))
-            return (count == 0) | (moving & (count < _MOST_ROUNDS))
-
-        guess = known + fold(jnp.add, step.local) * track.rate[None]
-        unknown = jnp.full(members, jnp.inf, y0.dtype)
-        states, rates, change, _, _ = lax.while_loop(
-            contracting, iterate, (guess, known, unknown, unknown, 0)
+        written, ys, defect = loops.while_loop(is_inside, read, (written, ys, jnp.zeros_like(y0)))
+        gauge = gauge_step(order, step, place, first)
+        error = jnp.maximum(
+            step_error(gauge, order, place.fresh, track, stages, 1.0, rtol),
+            jnp.where(place.fresh, 0, gauge.reach * defect / DEFECT_OF_SMOOTH),
         )
-        stages = Stages(states, rates, change <= 1, change <= 1)
-        watched = jnp.where(place.fresh, row(grid.outputs, written), watched)
-        own = step_error(memory.order, step, place, track, stages, watched, rtol, grid.atol)
-        error = jnp.maximum(error, jnp.where(stages.converged, worst(own), jnp.inf))
+        sizes = Sizes(step_size_of(track, stages), grid.atol + rounding(track.largest), error)
+        watch, alarms = watch_step(
+            equation, order, place, gauge, (watch, track), stages.states, sizes, rtol, members
+        )
+        ratios = jnp.maximum(error / (sizes.floor + rtol * sizes.size), jnp.maximum(*alarms))
+        worst = jnp.maximum(worst, jnp.where(stages.converged, _worst(ratios, members), jnp.inf))
+        track = extend_track(memory, step, track, stages)
+        return _Progress(track, stages.rates, place.h, watch, ys, written, first, worst)
 
-        read = functools.partial(interpolate, equation, track.state, states, place.fresh)
-        ys, reached = write_outputs(ys, grid.outputs, written, place, row(grid.edges, n + 1), read)
-        return extend_track(memory, step, track, stages), ys, reached, watched, error
-
-    zero, none = jnp.zeros((), y0.dtype), jnp.zeros((), jnp.int32)
-    ys = jnp.broadcast_to(y0[None], (grid.outputs.shape[0], y0.shape[0]))
-    start = (
+    start = _Progress(
         begin_track(memory, y0),
-        ys,
-        count_up_to(grid.outputs, zero, none),
-        zero,
+        jnp.zeros((grid.resolution.stages, len(y0)), y0.dtype),
+        jnp.ones((), y0.dtype),
+        begin_watch(equation, order),
+        jnp.broadcast_to(y0[None], (len(outputs), len(y0))),
+        jnp.sum(outputs <= 0, dtype=jnp.int32),
+        jnp.zeros((), y0.dtype),
         jnp.zeros(members, y0.dtype),
     )
-    _, ys, _, _, error = lax.fori_loop(none, grid.n_steps, advance, start)
-    return ys, error
+    last = loops.repeat(grid.n_steps, advance, start)
+    floor = grid.atol + rounding(last.track.largest)
+    return keep_side(last.ys, last.watch.kept_side, floor), last.error

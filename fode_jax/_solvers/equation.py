@@ -3,13 +3,16 @@
 y(u) = y0 + u slope + direct g + I^order g,    g = field(u, y)
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend import core
+
+from . import loops
 
 
 class Function(eqx.Module):
@@ -17,14 +20,52 @@ class Function(eqx.Module):
 
     jaxpr: Any = eqx.field(static=True)
     constants: list[Array]
+    only_reverse: bool = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Array], *examples: Any) -> None:
-        traced = jax.make_jaxpr(function)(*examples)
+        with loops.off_the_mesh(examples) as plain:
+            traced = jax.make_jaxpr(function)(*plain)
         self.jaxpr = traced.jaxpr
         self.constants = [jnp.asarray(constant) for constant in traced.consts]
+        self.only_reverse = any(
+            step.primitive.name == "custom_vjp_call" for step in operations(traced.jaxpr)
+        )
+
+    def typed(self, *arguments: Any) -> list[Array]:
+        """The arguments' leaves, as differing between devices where the examples did."""
+        pairs = zip(jax.tree.leaves(arguments), self.jaxpr.invars, strict=True)
+        return [loops.varying(leaf, loops.varying_axes(var.aval)) for leaf, var in pairs]
 
     def __call__(self, *arguments: Any) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(arguments))[0]
+        evaluate = _forward_by_reverse if self.only_reverse else _evaluate
+        return evaluate((self.constants, self.typed(*arguments)), jaxpr=self.jaxpr)
+
+
+def operations(jaxpr: Any) -> Iterator[Any]:
+    """Those of a jaxpr, and of all the jaxprs inside it."""
+    for step in jaxpr.eqns:
+        yield step
+        for inner in jax.tree.leaves(step.params):
+            if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
+                yield from operations(getattr(inner, "jaxpr", inner))
+
+
+def _evaluate(inputs: tuple[list[Array], list[Array]], *, jaxpr: Any) -> Array:
+    constants, arguments = inputs
+    return jax.core.eval_jaxpr(jaxpr, constants, *arguments)[0]
+
+
+_forward_by_reverse = eqx.filter_custom_jvp(_evaluate)
+
+
+@_forward_by_reverse.def_jvp
+def _transposed_pullback(primals: tuple, tangents: tuple, *, jaxpr: Any) -> tuple[Array, Array]:
+    """A `custom_vjp` has no forward rule, but its pullback is linear and can be pulled back."""
+    moves = jax.tree.map(lambda _, change: change is not None, primals[0], tangents[0])
+    moved, rest = eqx.partition(primals[0], moves)
+    value, pullback = jax.vjp(lambda x: _evaluate(eqx.combine(x, rest), jaxpr=jaxpr), moved)
+    _, push_forward = jax.vjp(pullback, jnp.zeros_like(value))
+    return value, push_forward((tangents[0],))[0]
 
 
 class Equation(eqx.Module):
@@ -36,12 +77,22 @@ class Equation(eqx.Module):
     direct: Array | None = None
     slope: Array | None = None
     kernel: Function | None = None  # lag -> weight of y' in a generalised Caputo derivative
+    fastest_clock: Array | None = None  # the largest d(t / span) / du, if that is not 1
     singular_start: bool = eqx.field(static=True, default=False)
 
     @property
     def jumps(self) -> bool:
         """Whether y may jump where g does."""
         return self.direct is not None or self.kernel is not None
+
+    @property
+    def depends_on_time(self) -> bool:
+        jaxpr = self.field.jaxpr
+        reached = {jaxpr.invars[0]}
+        for step in jaxpr.eqns:
+            if any(var in reached for var in step.invars if not isinstance(var, core.Literal)):
+                reached.update(step.outvars)
+        return any(var in reached for var in jaxpr.outvars if not isinstance(var, core.Literal))
 
     def locate(self, start: Array) -> tuple[Array, Array, Array]:
         """The segment of a step that begins at `start`: its index, first and last point."""

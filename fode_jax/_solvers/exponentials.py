@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
 
+from .problem import with_value
 from .radau import radau
 from .series import fit_series, sum_series
 
@@ -84,6 +85,8 @@ class Modes:
         """[mode, state]: smooth in the order on (0, 2), through 1."""
         alpha = (1 - order)[None, :]
         slow = sum_series(fit_series(self._slow_weights), order)
+        ordinary = jnp.asarray(self._slow == 0, order.dtype)[:, None]
+        slow = with_value(slow, jnp.where(alpha == 0, ordinary, slow))
         log_fast = jnp.asarray(self._log_fast, order.dtype)[:, None]
         fast = self.spacing / math.pi * jnp.sin(math.pi * alpha) * jnp.exp(alpha * log_fast)
         return jnp.concatenate([slow, fast])

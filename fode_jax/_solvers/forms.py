@@ -13,13 +13,24 @@ from .._derivatives import (
     GeneralizedCaputo,
     NonSingular,
 )
+from . import loops
 from .equation import Equation, Function, local_power
 from .problem import Problem, with_value
 
 
+class PacedConformable(Conformable):
+    """Khalil's derivative, solved on a clock that others share. `pace` is at most each order."""
+
+    pace: Any
+
+    def __init__(self, q: Any, pace: Any) -> None:
+        self.q, self.kernel, self.pace = q, None, pace
+
+
 def _field(problem: Problem, rate: Callable[..., Array]) -> Function:
-    y0 = problem.y0
-    return Function(rate, y0[0], jnp.zeros((), jnp.int32), y0, problem.float_args)
+    point = problem.y0[0], jnp.zeros((), jnp.int32), problem.y0
+    point = loops.varying(point, loops.result_axes(rate, *point, problem.float_args))
+    return Function(rate, *point, problem.float_args)
 
 
 def kernel_at(kernel: Callable[..., Any], t: Array, q: Array) -> Array:
@@ -74,8 +85,9 @@ def _on_conformable_clock(
     """
     q, span, kernel = problem.q, problem.span, derivative.kernel
     earliest = tiny_time(span)
+    own_clock = q.size == 1 and not isinstance(derivative, PacedConformable)
     if kernel is None:
-        pace = jnp.min(q)
+        pace = getattr(derivative, "pace", jnp.min(q))
     else:
         powers = local_power(lambda t: kernel_at(kernel, t, q), earliest)
         pace = lax.stop_gradient(jnp.clip(1 - jnp.max(powers), 1e-6, 1))
@@ -97,7 +109,7 @@ def _on_conformable_clock(
             early = jnp.minimum(jnp.log(clock) / pace - jnp.log(earliest / span), 0)
             factor = t / kernel_at(kernel, t, q) * jnp.exp(power * early) / (pace * clock)
         else:
-            factor = khalil if q.size == 1 else khalil * clock ** (q / pace - 1)
+            factor = khalil if own_clock else khalil * jnp.exp(jnp.log(clock) * (q / pace - 1))
         factor = factor * speeds[segment] if stretched else factor
         return factor * problem.rate(elapsed, segment, y, args)
 
@@ -111,6 +123,7 @@ def _on_conformable_clock(
         problem.float_args,
         problem.y0,
         breaks,
-        singular_start=kernel is not None or q.size > 1,
+        fastest_clock=lax.stop_gradient(jnp.max(knots[1:] ** (1 - pace) * speeds) / pace),
+        singular_start=kernel is not None or not own_clock,
     )
     return equation, on_clock

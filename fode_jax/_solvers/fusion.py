@@ -6,7 +6,7 @@ here. Other back ends ignore the mark.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,7 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
+from jax.sharding import PartitionSpec
+
+from .equation import operations
+from .loops import explicit_mesh, on_mesh_of, varying_axes, without_branches
 
 T = TypeVar("T")
 
@@ -34,29 +37,59 @@ _INLINE = frozenset(
 )
 # XLA hands larger reductions to a library, and they no longer suffer from launches.
 _LARGEST_REDUCTION = 4000
+_WIDEST = np.int64, np.float64
 
 
 def _compiles_inline(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name not in _INLINE:
-            return False
-        if name.startswith("reduce_") and equation.invars[0].aval.size > _LARGEST_REDUCTION:
-            return False
-        for inner in jax.tree.leaves(equation.params):
-            nested = isinstance(inner, core.Jaxpr | core.ClosedJaxpr)
-            if nested and not _compiles_inline(getattr(inner, "jaxpr", inner)):
-                return False
-    return True
-
-
-def _packable(leaves: list[Any], dtype: Any) -> bool:
-    """Whether the arrays survive a round trip through one vector of `dtype`."""
     return all(
-        jnp.issubdtype(leaf.dtype, jnp.floating)
-        or (leaf.dtype in (bool, np.int32, np.int64) and (dtype == np.float64 or leaf.ndim == 0))
-        for leaf in leaves
+        step.primitive.name in _INLINE
+        and not (
+            step.primitive.name.startswith("reduce_")
+            and step.invars[0].aval.size > _LARGEST_REDUCTION
+        )
+        for step in operations(jaxpr)
     )
+
+
+class _Packing:
+    """Arrays as one vector of floats, exactly. An integer as wide as a float takes two."""
+
+    def __init__(self, leaves: list[Any]) -> None:
+        self._kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        floats = [kind for _, kind in self._kinds if jnp.issubdtype(kind, jnp.floating)]
+        self._dtype = max(floats, key=lambda kind: kind.itemsize)
+        self._base = 2 ** (4 * self._dtype.itemsize)
+        self.is_possible = all(
+            kind in floats or kind in (bool, np.int32) or (kind, self._dtype) == _WIDEST
+            for _, kind in self._kinds
+        )
+
+    def _is_split(self, kind: Any) -> bool:
+        return jnp.issubdtype(kind, jnp.integer) and kind.itemsize == self._dtype.itemsize
+
+    def pack(self, leaves: list[Array]) -> Array:
+        parts = [divmod(x, self._base) if self._is_split(x.dtype) else [x] for x in leaves]
+        return jnp.concatenate([x.ravel().astype(self._dtype) for own in parts for x in own])
+
+    def unpack(self, packed: Array) -> Iterator[Array]:
+        start = 0
+        for shape, kind in self._kinds:
+            size, digits = math.prod(shape), []
+            for _ in range(2 if self._is_split(kind) else 1):
+                digits.append(packed[start : start + size].reshape(shape).astype(kind))
+                start += size
+            yield digits[0] if len(digits) == 1 else digits[0] * self._base + digits[1]
+
+
+def _on_each_device(function: Callable[..., T], members: list[Any], shared: list[Any]) -> T:
+    """`function(members, shared)`; on each device's own members, if they are sharded explicitly."""
+    if explicit_mesh(members) is None:
+        return function(members, shared)
+    specs = (jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(members))
+    split, whole = PartitionSpec(next(filter(None, (s[0] for s in specs)), None)), PartitionSpec()
+    with on_mesh_of(members):
+        mapped = jax.shard_map(function, in_specs=(split, whole), out_specs=split, check_vma=False)
+        return mapped(jax.sharding.reshard(members, split), jax.sharding.reshard(shared, whole))
 
 
 def fused(function: Callable[..., T], *arguments: Any) -> T:
@@ -71,42 +104,48 @@ def fused(function: Callable[..., T], *arguments: Any) -> T:
     # XLA aborts on a marked call with an unused argument, so the arguments go in as one vector.
     # Tables are too large to copy, and always used.
     is_table = [".tables." in jax.tree_util.keystr(path) for path, _ in paths]
-    small = jax.tree.leaves(eqx.filter(leaves, is_table, inverse=True))
-    kinds = [(leaf.shape, leaf.dtype) for leaf in small]
-    dtype = jnp.result_type(*(kind for _, kind in kinds if jnp.issubdtype(kind, jnp.floating)))
-    packable = _packable(small, dtype)
+    packing = _Packing(jax.tree.leaves(eqx.filter(leaves, is_table, inverse=True)))
+    # One vector cannot tell `jax.shard_map` which of its parts differ between devices.
+    can_mark = _TESTED_JAX and packing.is_possible and not varying_axes(leaves)
 
-    @jax.jit
-    def loop(leaves: list[Array]) -> T:
-        return function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+    def call(leaves: list[Array]) -> T:
+        with on_mesh_of(leaves):
+            return function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+
+    loop = jax.jit(call)
 
     @jax.jit
     def packed_loop(packed: Array, tables: list[Array | None]) -> T:
-        parts = jnp.split(packed, np.cumsum([math.prod(shape) for shape, _ in kinds])[:-1])
-        rest = (
-            x.reshape(shape).astype(kind) for x, (shape, kind) in zip(parts, kinds, strict=True)
-        )
+        rest = packing.unpack(packed)
         return loop([next(rest) if table is None else table for table in tables])
 
     @jax.custom_batching.custom_vmap
     def marked(leaves: list[Array]) -> T:
-        if _TESTED_JAX and packable:
+        if can_mark:
             tables, rest = eqx.partition(leaves, is_table)
-            packed = jnp.concatenate([leaf.ravel().astype(dtype) for leaf in jax.tree.leaves(rest)])
+            packed = packing.pack(jax.tree.leaves(rest))
             if _compiles_inline(packed_loop.trace(packed, tables).jaxpr.jaxpr):
                 # The barrier keeps XLA from moving a constant inside, which leaves it unused too.
                 result = packed_loop(*jax.lax.optimization_barrier((packed, tables)))
                 return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
         return loop(leaves)
 
+    def each(members: list[Any], shared: list[Any]) -> T:
+        def in_turn(batch: list[Any]) -> T:
+            return jax.lax.map(lambda one: marked(eqx.combine(one, shared)), batch)
+
+        @jax.vmap
+        def together(one: list[Any]) -> T:
+            if not varying_axes(one):
+                return loop(eqx.combine(one, shared))
+            with without_branches():
+                return call(eqx.combine(one, shared))
+
+        return jax.lax.platform_dependent(members, cpu=in_turn, default=together)
+
     @marked.def_vmap
-    def _batched(size: int, is_batched: list[Any], leaves: list[Array]) -> tuple[T, Any]:
-        members, shared = eqx.partition(leaves, is_batched[0])
-        result = jax.lax.platform_dependent(
-            members,
-            cpu=lambda batch: jax.lax.map(lambda one: marked(eqx.combine(one, shared)), batch),
-            default=jax.vmap(lambda one: loop(eqx.combine(one, shared)), axis_size=size),
-        )
+    def _batched(_: int, is_batched: list[Any], leaves: list[Array]) -> tuple[T, Any]:
+        result = _on_each_device(each, *eqx.partition(leaves, is_batched[0]))
         return result, jax.tree.map(lambda _: True, result)
 
     return marked(leaves)

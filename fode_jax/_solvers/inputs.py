@@ -1,6 +1,7 @@
 """Turn the arguments of `solve` into a `Problem`, refusing what makes no sense."""
 
 import contextlib
+import datetime
 import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -22,6 +23,24 @@ _ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 def as_array(value: Any, dtype: Any) -> Any:
     """A NumPy array if the value is known, so that it can be checked at once even inside jit."""
     return (np if is_concrete(value) else jnp).asarray(value, dtype)
+
+
+def refuse_dates(name: str, value: Any) -> None:
+    """NumPy would read a date as a count of whatever unit it happens to be stored in."""
+    if value is None or isinstance(value, float | int | jax.Array) or not is_concrete(value):
+        return
+    array = np.asarray(value)
+    first = array.flat[0] if array.size else None
+    if array.dtype.kind in "Mm" or isinstance(first, datetime.date | datetime.timedelta):
+        raise TypeError(
+            f"{name} must be plain numbers, in the unit of time of the rates, not dates or "
+            'durations. For days since the first, write (ts - ts[0]) / np.timedelta64(1, "D").'
+        )
+
+
+def as_times(name: str, value: Any) -> Any:
+    refuse_dates(name, value)
+    return as_array(value, jax.dtypes.canonicalize_dtype(float))
 
 
 def _is_number_list(value: Any) -> bool:
@@ -169,7 +188,7 @@ def make_problem(
         )
     layout, flat = _state(y0)
     dtype, time_dtype = flat.dtype, jax.dtypes.canonicalize_dtype(float)
-    given_ts, ts = ts, as_array(ts, time_dtype)
+    given_ts, ts = ts, as_times("ts", ts)
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(
             f"ts must be a vector of output times, but has shape {ts.shape}. "
@@ -182,7 +201,7 @@ def make_problem(
                 f"float32 cannot tell these times apart. Count them from the start, or run "
                 f"{_ENABLE_FLOAT64} first."
             )
-    t0 = ts[0] if t0 is None else as_array(t0, time_dtype)
+    t0 = ts[0] if t0 is None else as_times("t0", t0)
     if np.ndim(t0):
         raise ValueError(f"t0 must be one number, but has shape {np.shape(t0)}.")
 
@@ -198,17 +217,37 @@ def make_problem(
         if not isinstance(derivative, Caputo):
             raise ValueError("Only Caputo with an order above 1 takes a slope. Leave slope= out.")
         slope = per_state("slope", slope, layout, dtype)
-    breaks = as_array(() if breaks is None else breaks, time_dtype).reshape(-1)
+    breaks = as_times("breaks", () if breaks is None else breaks).reshape(-1)
     breaks = np.unique(breaks) if is_concrete(breaks) else jnp.sort(breaks)
 
-    def traceable(tree: Any) -> Any:
-        """Python floats become arrays, so that new values do not compile again."""
-        return jax.tree.map(lambda x: np.asarray(x, dtype) if isinstance(x, float) else x, tree)
+    wide = dtype != time_dtype and _needs_wide_time(ts, t0, breaks)
 
-    derivative = traceable(derivative.with_order(q))
-    return Problem(
-        f, derivative, traceable(args), layout, flat, q, ts, as_array(t0, time_dtype), slope, breaks
-    )
+    def as_traceable(x: Any) -> Any:
+        """Python floats become arrays, so that new values do not compile again."""
+        if not isinstance(x, float):
+            return x
+        # One that may be a time keeps its digits, and JAX still takes it for a Python float.
+        return jnp.asarray(float(x)) if wide else np.asarray(x, dtype)
+
+    derivative, args = jax.tree.map(as_traceable, (derivative.with_order(q), args))
+    t0 = as_array(t0, time_dtype)
+    return Problem(f, derivative, args, layout, flat, q, ts, t0, slope, breaks, wide)
+
+
+def _needs_wide_time(ts: Any, t0: Any, breaks: Any) -> bool:
+    """Whether rounding the time to a float32 state's precision could matter."""
+    if breaks.size or not is_concrete(ts, t0):
+        return True
+    return bool(abs(t0) > 4 * (ts[-1] - t0))
+
+
+def longest_step(max_step: Any, problem: Problem) -> Any:
+    if max_step is None:
+        return None
+    step = as_times("max_step", max_step)
+    if step.ndim or (is_concrete(step) and not step > 0):
+        raise ValueError(f"max_step must be one positive length of time, not {max_step!r}.")
+    return step.astype(problem.y0.dtype)
 
 
 def relative_tolerance(rtol: Any, dtype: Any) -> float:

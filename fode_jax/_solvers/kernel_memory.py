@@ -12,18 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from .equation import Equation, local_power
+from .linear import apply_local
 from .memory import Step, with_row
 from .radau import lagrange_basis, radau
-from .replay import Grid, Sweep
-from .stages import apply_local, newton_matrix
-from .step import (
-    Track,
-    begin_track,
-    extend_track,
-    known_states,
-    step_error,
-    take_step,
-)
 
 _PANEL_EDGES = np.array([-36, -30, -24, -19, -15, -12, -9, -7, -5, -3.5, -2, -1, 0.0])
 
@@ -99,57 +90,3 @@ class KernelMemory:
         own = rates - self._carried(step, history)
         state = history[0] + apply_local(step.local, own)[-1]
         return state, with_row(history[1], n, apply_local(inverse, own))
-
-
-def replay_with_kernel(equation: Equation, grid: Grid) -> Sweep:
-    """Like `replay`, but differentiated step by step, since the kernel's weights are traced."""
-    resolution = grid.resolution
-    size = grid.edges.shape[0] - 1
-    memory = KernelMemory(equation, resolution.stages, size)
-    frozen = jax.tree.map(lax.stop_gradient, equation)
-
-    def advance(track: Track, n: Array) -> tuple[Track, tuple[Array, Array, Array]]:
-        place = grid.place(frozen, n)
-        step = memory.step(grid.edges, n, place.h)
-        known = known_states(equation, memory, step, place, track.history)
-        fixed_step, fixed_known, fixed_track = lax.stop_gradient((step, known, track))
-        stages = take_step(
-            frozen, resolution, fixed_step, place, fixed_known, fixed_track.rate, grid.atol
-        )
-        watched = grid.outputs[jnp.searchsorted(grid.outputs, place.segment_start, side="right")]
-        errors = step_error(
-            memory.order,
-            fixed_step,
-            place,
-            fixed_track,
-            stages,
-            watched,
-            resolution.rtol,
-            grid.atol,
-        )
-        # Each Newton step from the root, with a fixed matrix, makes one more derivative exact.
-        jacobians = frozen.jacobians(place.nodes, place.segment, stages.states)
-        matrix = newton_matrix(jnp.where(jnp.isfinite(jacobians), jacobians, 0), fixed_step.local)
-        factors = jax.scipy.linalg.lu_factor(matrix)
-        rates = stages.rates
-        for _ in range(2):
-            states = known + apply_local(step.local, rates)
-            residual = equation.rates(place.nodes, place.segment, states) - rates
-            rates += jax.scipy.linalg.lu_solve(factors, residual.ravel()).reshape(rates.shape)
-        stages = stages._replace(states=known + apply_local(step.local, rates), rates=rates)
-        code = grid.verdict(stages.converged, jnp.max(errors))
-        return extend_track(memory, step, track, stages), (stages.states, code, jnp.max(errors))
-
-    def skip(track: Track, n: Array) -> tuple[Track, tuple[Array, Array, Array]]:
-        states = jnp.zeros((resolution.stages, *track.state.shape), track.state.dtype)
-        return track, (states, jnp.zeros((), jnp.int32), jnp.zeros((), states.dtype))
-
-    @jax.checkpoint
-    def maybe_advance(track: Track, n: Array) -> tuple[Track, tuple[Array, Array, Array]]:
-        return lax.cond(n < grid.n_steps, advance, skip, track, n)
-
-    steps = jnp.arange(size, dtype=jnp.int32)
-    _, (states, codes, errors) = lax.scan(maybe_advance, begin_track(memory, equation.y0), steps)
-    n_good = jnp.min(jnp.where(codes != 0, steps, grid.n_steps))
-    error = jnp.max(jnp.where(steps <= n_good, errors, 0))
-    return Sweep(states, states, n_good, codes[jnp.argmax(codes != 0)], error)

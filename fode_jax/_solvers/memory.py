@@ -11,10 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import lesser
+from . import loops
 from .equation import Equation
 from .exponentials import LANES, Modes, Tables
+from .ladder import find_rung
+from .linear import apply_local
 from .radau import fractional_integral, radau
-from .stages import apply_local
 
 
 class Step(NamedTuple):
@@ -50,13 +52,14 @@ class Control(NamedTuple):
 
 
 class Resolution(eqx.Module):
-    """The static choices of a solve, with the tables of a frozen mesh if they are known."""
+    """The static choices of a solve, with the tables of each step, or of each rung, if known."""
 
     stages: int = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
     smallest_step: float = eqx.field(static=True)
     tables: Tables | None = None
     looser: Control | None = None
+    on_ladder: bool = eqx.field(static=True, default=False)
 
     @property
     def step_rtol(self) -> Any:
@@ -74,7 +77,7 @@ class Resolution(eqx.Module):
 
 
 class ExponentialMemory:
-    """The history is y0 and the amplitudes [state, mode] of a sum of exponentials."""
+    """The history is the amplitudes [state, mode] of a sum of exponentials."""
 
     def __init__(self, equation: Equation, resolution: Resolution) -> None:
         self._resolution = resolution
@@ -90,11 +93,10 @@ class ExponentialMemory:
             self._integral = fractional_integral(resolution.stages, equation.order)
             self._weights = resolution.modes.weights(equation.order).T
 
-    def begin(self, y0: Array) -> tuple[Array, Array]:
-        if self._ordinary:
-            # Starting the one mode at y0 keeps a decaying state accurate relative to itself.
-            return jnp.zeros_like(y0), y0[:, None]
-        return y0, jnp.zeros((y0.shape[0], self._weights.shape[1]), y0.dtype)
+    def begin(self, y0: Array) -> Array:
+        # The first mode never decays. At order 1 it is the only one, so that a state which
+        # dwindles stays accurate relative to itself.
+        return jnp.pad(y0[:, None], ((0, 0), (0, self._weights.shape[1] - 1)))
 
     def step(self, edges: Array, n: Array, h: Array) -> Step:
         stages = self._resolution.stages
@@ -129,28 +131,48 @@ class ExponentialMemory:
         return advance
 
     def _tables(self, n: Array, h: Array) -> Tables:
-        stages, known = self._resolution.stages, self._resolution.tables
-        if known is not None:
-            return jax.tree.map(lambda table: row(table, n), known)
-        return self._resolution.modes.tables(stages, h)
+        resolution, known = self._resolution, self._resolution.tables
 
-    def recall(self, step: Step, history: Any, adjoint: bool = False) -> Array:
-        base, amplitudes = history
+        def computed() -> Tables:
+            return resolution.modes.tables(resolution.stages, h)
+
+        def looked_up(index: Array) -> Tables:
+            return jax.tree.map(lambda table: row(table, index), known)
+
+        if known is None:
+            return computed()
+        if not resolution.on_ladder:
+            return looked_up(n)
+        rung, is_on_it = find_rung(h)
+        return loops.cond(is_on_it, lambda: looked_up(rung), computed)
+
+    def recall(self, step: Step, history: Array, adjoint: bool = False) -> Array:
         read = step.tables.gain if adjoint else step.tables.decay
-        return base[None] + _sum_modes(read[:, None, :] * amplitudes[None])
+        # Lane by lane first; XLA would add the modes one after another.
+        lanes = (slice(k, k + LANES) for k in range(0, read.shape[1], LANES))
+        return jnp.sum(sum(read[:, None, at] * history[None, :, at] for at in lanes), axis=-1)
 
-    def record(self, step: Step, history: Any, rates: Array, adjoint: bool = False) -> Any:
-        base, amplitudes = history
+    def record(self, step: Step, history: Array, rates: Array, adjoint: bool = False) -> Array:
         write = step.tables.decay if adjoint else step.tables.gain
         added = sum(rates[i][:, None] * write[i][None, :] for i in range(rates.shape[0]))
-        return base, step.tables.decay[-1:] * amplitudes + self._weights * added
+        return step.tables.decay[-1:] * history + self._weights * added
 
 
-def _sum_modes(terms: Array) -> Array:
-    """Sum the last axis lane by lane; XLA would add the terms one after another."""
-    if terms.shape[-1] > LANES:
-        terms = functools.reduce(jnp.add, jnp.split(terms, terms.shape[-1] // LANES, axis=-1))
-    return jnp.sum(terms, axis=-1)
+class WideMemory(ExponentialMemory):
+    """The same with amplitudes [mode, state], which puts many states in SIMD lanes."""
+
+    def begin(self, y0: Array) -> Array:
+        return super().begin(y0).T
+
+    def recall(self, step: Step, history: Array, adjoint: bool = False) -> Array:
+        decay = step.tables.decay
+        terms = (decay[:, m, None] * history[m][None] for m in range(len(history)))
+        return functools.reduce(jnp.add, terms)
+
+    def record(self, step: Step, history: Array, rates: Array, adjoint: bool = False) -> Array:
+        decay, gain = step.tables
+        added = sum(gain[i][:, None] * rates[i][None] for i in range(len(rates)))
+        return decay[-1][:, None] * history + self._weights.T * added
 
 
 def row(rows: Array, n: Array) -> Array:

@@ -13,7 +13,8 @@ from .solution import Mesh
 class PaddedMesh(Mesh):
     """Steps in a shape that other meshes share, so that one compiled solve takes any of them.
 
-    It may bring its steps' tables, which cost more to compute than the steps themselves.
+    It may bring its steps' tables, which cost more to compute than the steps themselves. Its
+    gradient is not judged: a sampler that accepts by the values stays exact with a rough one.
     """
 
     tables: Tables | None

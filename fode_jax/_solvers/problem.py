@@ -81,6 +81,7 @@ class Problem(eqx.Module):
     t0: Array
     slope: Array | None
     breaks: Array
+    wide_time: bool = eqx.field(static=True)  # f gets the time in float64, for a float32 state
 
     @property
     def span(self) -> Array:
@@ -99,7 +100,7 @@ class Problem(eqx.Module):
     def fractions(self) -> tuple[Array, Array]:
         """Output times and breaks, as fractions of the interval."""
         dtype = self.y0.dtype
-        outputs = ((self.ts - self.t0) / self.span).astype(dtype)
+        outputs = (self.ts - self.t0).astype(dtype) / self.span
         exact = jnp.where(
             (self.ts >= self.ts[-1]) & (self.ts > self.t0), 1, jnp.minimum(outputs, 1)
         )
@@ -107,7 +108,7 @@ class Problem(eqx.Module):
             return with_value(outputs, exact), self.breaks.astype(dtype)
         lags = _constant(self.breaks - self.t0)
         margin = self._margin(self.breaks)
-        breaks = jnp.where(lags <= margin, 0, lags / self.span).astype(dtype)
+        breaks = jnp.where(lags <= margin, 0, lags.astype(dtype) / self.span)
         breaks = lax.stop_gradient(jnp.where(self.breaks + margin >= self.ts[-1], 1, breaks))
         # An output that is a break but for rounding gets the value from before the break.
         on_break = jnp.abs(self.ts[:, None] - self.breaks[None]) <= margin[None]
@@ -125,5 +126,5 @@ class Problem(eqx.Module):
             t = jnp.where(t < lower, lower, jnp.where(t > upper, upper, t))
         floats, rest = eqx.partition(self.args, eqx.is_inexact_array)
         args = eqx.combine(jax.tree.unflatten(jax.tree.structure(floats), float_args), rest)
-        rate = self.f(t.astype(y.dtype), self.layout.unflatten(y), args)
+        rate = self.f(t if self.wide_time else t.astype(y.dtype), self.layout.unflatten(y), args)
         return self.layout.flatten_rate(rate, y.dtype)

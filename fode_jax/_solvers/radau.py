@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,6 @@ from numpy.polynomial import legendre
 from scipy.special import rgamma
 
 from .series import fit_series, sum_series
-
-_MANY_STATES = 16
 
 
 class Radau(NamedTuple):
@@ -38,25 +36,6 @@ def radau(stages: int) -> Radau:
         to_start=legendre.legvander(-1.0, stages - 1)[0] @ to_legendre,
         integral=legendre.legval(x, legendre.legint(to_legendre, lbnd=-1)).T / 2,
     )
-
-
-def fold(operation: Any, terms: jax.Array) -> jax.Array:
-    """Reduce the last axis but one with `jnp.add` or `jnp.maximum`.
-
-    For many states it is unrolled, which lets XLA put the states in SIMD lanes.
-    """
-    if terms.shape[-1] >= _MANY_STATES and terms.shape[-2] <= 24:
-        return functools.reduce(operation, [terms[..., k, :] for k in range(terms.shape[-2])])
-    return jnp.sum(terms, axis=-2) if operation is jnp.add else jnp.max(terms, axis=-2)
-
-
-def combine(weights: Any, values: jax.Array) -> jax.Array:
-    """Sum over the last axis of `weights` and the rows of `values`, for every state.
-
-    Written as a broadcast because XLA fuses that, whereas a small matmul becomes a library call.
-    """
-    weights = jnp.asarray(weights, values.dtype)[..., None]
-    return fold(jnp.add, weights * jax.lax.expand_dims(values, range(weights.ndim - 2)))
 
 
 def lagrange_basis(points: np.ndarray, x: jax.Array) -> jax.Array:

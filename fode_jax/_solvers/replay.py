@@ -1,114 +1,36 @@
-"""Take frozen steps, and differentiate the result implicitly.
+"""Differentiate steps that have been taken, implicitly, at a cost free of the number of inputs.
 
 All steps together form one block-triangular system. Its tangent and adjoint are each one sweep
 over the real steps, so neither the iterations nor a mesh's padding are differentiated.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import loops
 from .equation import Equation
+from .frozen import Grid
 from .fusion import fused
-from .memory import ExponentialMemory, Memory, Resolution, Step, row, with_row
-from .solution import Status
-from .stages import Stages, apply_local, solve_linear_stages
-from .step import (
-    Place,
-    Track,
-    begin_track,
-    count_up_to,
-    extend_track,
-    known_states,
-    place_step,
-    step_error,
-    take_step,
-)
-
-# A frozen step whose estimated relative error passes this is not a solution at all.
-_UNUSABLE_ERROR = 0.02
-
-
-class Grid(eqx.Module):
-    """Frozen steps, with what is needed to judge them."""
-
-    resolution: Resolution
-    edges: Array
-    n_steps: Array
-    outputs: Array
-    atol: Array
-
-    def place(self, equation: Equation, n: Array) -> Place:
-        start = row(self.edges, n)
-        h = row(self.edges, n + 1) - start
-        # Padding has no length; any length will do that keeps it finite.
-        return place_step(equation, self.resolution.stages, start, jnp.where(h > 0, h, 0.5))
-
-    def verdict(self, converged: Array, error: Array) -> Array:
-        usable = error <= max(_UNUSABLE_ERROR / self.resolution.rtol, 10)
-        code = jnp.where(usable, Status.OK.value, Status.MESH_TOO_COARSE.value)
-        return jnp.where(converged, code, Status.ITERATION_FAILED.value).astype(jnp.int32)
-
-
-class Sweep(NamedTuple):
-    states: Array  # [step, node, state]
-    rates: Array
-    n_good: Array
-    code: Array
-    error: Array
-
-
-def frozen_step(
-    equation: Equation, grid: Grid, memory: Memory, n: Array, track: Track, passed: Array
-) -> tuple[Place, Step, Stages, Array, Array]:
-    """Step `n` and its error. `passed` counts the outputs up to the start of its segment."""
-    resolution, place = grid.resolution, grid.place(equation, n)
-    step = memory.step(grid.edges, n, place.h)
-    known = known_states(equation, memory, step, place, track.history)
-    stages = take_step(equation, resolution, step, place, known, track.rate, grid.atol)
-    passed = count_up_to(grid.outputs, place.segment_start, passed)
-    watched = row(grid.outputs, passed)
-    errors = step_error(
-        memory.order, step, place, track, stages, watched, resolution.rtol, grid.atol
-    )
-    return place, step, stages, jnp.max(errors), passed
-
-
-def _sweep(equation: Equation, grid: Grid) -> Sweep:
-    resolution = grid.resolution
-    memory = ExponentialMemory(equation, resolution)
-
-    def advance(carry: tuple) -> tuple:
-        sweep, track, passed = carry
-        n = sweep.n_good
-        _, step, stages, error, passed = frozen_step(equation, grid, memory, n, track, passed)
-        code = grid.verdict(stages.converged, error)
-        sweep = Sweep(
-            with_row(sweep.states, n, stages.states),
-            with_row(sweep.rates, n, stages.rates),
-            n + (code == 0).astype(n.dtype),
-            code,
-            jnp.maximum(sweep.error, error),
-        )
-        return sweep, extend_track(memory, step, track, stages), passed
-
-    y0 = equation.y0
-    empty = jnp.zeros((grid.edges.shape[0] - 1, resolution.stages, y0.shape[0]), y0.dtype)
-    none = jnp.zeros((), jnp.int32)
-    start = Sweep(empty, empty, none, none, jnp.zeros((), y0.dtype))
-    return lax.while_loop(
-        lambda carry: (carry[0].code == 0) & (carry[0].n_good < grid.n_steps),
-        advance,
-        (start, begin_track(memory, y0), none),
-    )[0]
+from .kernel_memory import KernelMemory
+from .linear import apply_local, finite, newton_matrix
+from .memory import ExponentialMemory, row, with_row
+from .stages import solve_stages
+from .step import known_states
+from .stepper import Kept
 
 
 def _respond(equation: Equation, grid: Grid, rates: Array, n_steps: Array | None = None) -> Array:
     """direct rates + I^order rates. Over all steps, padding included, it can be transposed."""
-    memory = ExponentialMemory(equation, grid.resolution)
+    resolution = grid.resolution
+    if n_steps is None and resolution.on_ladder:
+        # This path is transformed further, and JAX cannot map its branch across devices.
+        resolution = dataclasses.replace(resolution, tables=None)
+    memory = ExponentialMemory(equation, resolution)
     history = memory.begin(jnp.zeros_like(equation.y0))
 
     def advance(history: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
@@ -118,13 +40,13 @@ def _respond(equation: Equation, grid: Grid, rates: Array, n_steps: Array | None
         return memory.record(step, history, own), response
 
     if n_steps is None:
-        return lax.scan(advance, history, (jnp.arange(rates.shape[0], dtype=jnp.int32), rates))[1]
+        return loops.scan(advance, history, (jnp.arange(len(rates), dtype=jnp.int32), rates))[1]
 
     def store(n: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         history, response = advance(carry[0], (n, row(rates, n)))
         return history, with_row(carry[1], n, response)
 
-    return lax.fori_loop(jnp.int32(0), n_steps, store, (history, jnp.zeros_like(rates)))[1]
+    return loops.repeat(n_steps, store, (history, jnp.zeros_like(rates)))[1]
 
 
 def _order_slope(equation: Equation, grid: Grid, rates: Array, n_steps: Array | None) -> Array:
@@ -178,25 +100,32 @@ def _linear_sweep(
             jacobians, local = jacobians.swapaxes(1, 2), local.swapaxes(0, 1)
         offset, forcing = row(sources, n)[swap]
         known = memory.recall(step, history, adjoint) + offset
-        stages = solve_linear_stages(jacobians, forcing, known, local, rtol)
+        stages = solve_stages(
+            lambda change: jnp.sum(jacobians * change[:, None, :], axis=2) + forcing,
+            lambda _, at: jacobians[at],
+            known,
+            local,
+            jnp.zeros_like(known),
+            rtol,
+            0.0,
+        )
         history = memory.record(step, history, stages.rates, adjoint)
         return history, with_row(unknowns, n, jnp.stack([stages.states, stages.rates][swap]))
 
     start = memory.begin(jnp.zeros_like(equation.y0)), sources
-    return lax.fori_loop(jnp.int32(0), n_steps, advance, start)[1]
+    return loops.repeat(n_steps, advance, start)[1]
 
 
 @eqx.filter_custom_jvp
-def replay(equation: Equation, grid: Grid) -> Sweep:
-    """The states at every node of `grid`, up to the first step that fails."""
-    return fused(_sweep, equation, grid)
+def _attached(equation: Equation, grid: Grid, kept: Kept) -> Kept:
+    return kept
 
 
-@replay.def_jvp
-def _replay_jvp(primals: tuple, tangents: tuple) -> tuple[Sweep, Sweep]:
-    equation, grid = primals
+@_attached.def_jvp
+def _attached_jvp(primals: tuple, tangents: tuple) -> tuple[Kept, Kept]:
+    equation, grid, _ = primals
     change: Equation = tangents[0]
-    sweep = replay(equation, grid)
+    sweep = _attached(*primals)
 
     # Steps that were never taken stand in for the first, so that f is finite on them.
     steps = jnp.arange(sweep.states.shape[0], dtype=jnp.int32)
@@ -235,5 +164,43 @@ def _replay_jvp(primals: tuple, tangents: tuple) -> tuple[Sweep, Sweep]:
         )
 
     sources = jnp.stack([offset, jnp.zeros_like(states) if forcing is None else forcing], axis=1)
+    sources = loops.varying(sources, loops.varying_axes(states))
     found = lax.custom_linear_solve(system, sources, solver(False), solver(True))
-    return sweep, Sweep(found[:, 0], found[:, 1], None, None, None)  # type: ignore[arg-type]
+    return sweep, Kept(found[:, 0], found[:, 1], None)  # type: ignore[arg-type]
+
+
+def _with_kernel(equation: Equation, grid: Grid, kept: Kept) -> Array:
+    """Differentiated step by step, since the kernel's weights are traced."""
+    memory = KernelMemory(equation, grid.resolution.stages, len(kept.states))
+    fixed = jax.tree.map(lax.stop_gradient, equation)
+
+    def advance(history: Any, n: Array, states: Array, rates: Array) -> tuple[Any, Array]:
+        place = grid.place(fixed, n)
+        step = memory.step(grid.edges, n, place.h)
+        known = known_states(equation, memory, step, place, history)
+        # Each Newton step from the root, with a fixed matrix, makes one more derivative exact.
+        jacobians = finite(fixed.jacobians(place.nodes, place.segment, states))
+        matrix = newton_matrix(jacobians, lax.stop_gradient(step.local))
+        factors = jax.scipy.linalg.lu_factor(matrix)
+        for _ in range(2):
+            states = known + apply_local(step.local, rates)
+            residual = equation.rates(place.nodes, place.segment, states) - rates
+            rates += jax.scipy.linalg.lu_solve(factors, residual.ravel()).reshape(rates.shape)
+        return memory.record(step, history, rates), known + apply_local(step.local, rates)
+
+    @jax.checkpoint
+    def maybe_advance(history: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+        n, states, _ = inputs
+        return loops.cond(
+            n < kept.n_good, lambda: advance(history, *inputs), lambda: (history, states)
+        )
+
+    inputs = jnp.arange(len(kept.states), dtype=jnp.int32), kept.states, kept.rates
+    return loops.scan(maybe_advance, memory.begin(equation.y0), inputs)[1]
+
+
+def differentiable_states(equation: Equation, grid: Grid, kept: Kept) -> Array:
+    """The states that were `kept` on `grid`, as a function of the equation."""
+    if equation.kernel is not None:
+        return _with_kernel(equation, grid, kept)
+    return _attached(equation, grid, kept).states

@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 
 from .._checks import is_concrete
 from .._derivatives import Caputo, Conformable, Derivative
+from . import loops
 from .problem import Problem
 from .solution import Status
 
@@ -237,11 +238,11 @@ def run_scheme(scheme: Scheme, problem: Problem, count: int) -> tuple[Array, Arr
     live = (jnp.arange(indices.size) < count).reshape(indices.shape)
 
     def guarded(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple:
-        return lax.cond(inputs[1], step, lambda carry, _: (carry, carry[0]), carry, inputs[0])
+        return loops.cond(inputs[1], lambda: step(carry, inputs[0]), lambda: (carry, carry[0]))
 
-    block = jax.checkpoint(lambda carry, inputs: lax.scan(guarded, carry, inputs))
+    block = jax.checkpoint(lambda carry, inputs: loops.scan(guarded, carry, inputs))
     rates = jnp.zeros((scheme._stored, count, y0.size), y0.dtype)
-    _, states = lax.scan(block, (y0, rates), (indices, live))
+    _, states = loops.scan(block, (y0, rates), (indices, live))
     states = jnp.concatenate([y0[None], states.reshape(-1, y0.size)[:count]])
 
     position = ((problem.ts - problem.t0) / h).astype(h.dtype)

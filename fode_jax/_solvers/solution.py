@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     STEP_TOO_SMALL = 4
     MESH_TOO_COARSE = 5
     INVALID_INPUT = 6
+    STATE_LOST = 7
+    SWITCH_MOVES = 8
 
     @property
     def message(self) -> str:
@@ -49,12 +51,22 @@ _ADVICE = {
         "method=fj.Collocation(smallest_step=1e-60)."
     ),
     Status.MESH_TOO_COARSE: (
-        "the frozen mesh cannot follow this solution, which may blow up. Solve again without mesh=."
+        "the frozen mesh cannot follow this solution, which may blow up, or its gradient. "
+        "Solve again without mesh=."
     ),
     Status.INVALID_INPUT: (
         "a traced input is not allowed: an order out of range, times out of order, a slope with "
         "q <= 1, a value that is not finite, breaks that miss the mesh, or a kernel that is not "
         "positive and integrable. Call solve with the same values outside jit to see which."
+    ),
+    Status.STATE_LOST: (
+        "a state fell so near zero that no tolerance can follow it, and then went on to matter. "
+        "Write the model for its logarithm, or give it a small inflow."
+    ),
+    Status.SWITCH_MOVES: (
+        "f jumps at a time or a state that moves with the inputs of this gradient, which would "
+        "omit that movement. Smooth the switch, as in jax.nn.sigmoid((y - c) / width), or take "
+        "differences of solves. Name the time of a fixed switch in breaks=."
     ),
 }
 

@@ -1,8 +1,8 @@
 """The one entry point."""
 
-import dataclasses
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -11,26 +11,34 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import is_concrete
-from .._derivatives import Derivative, GeneralizedCaputo
-from .collocation import (
-    Collocation,
-    choose_resolution,
-    controlled_steps,
-    frozen_resolution,
-    frozen_steps,
-)
+from .._derivatives import Derivative, GeneralizedCaputo, kernel_of
+from . import loops
+from .adaptive import Controlled
+from .collocation import Collocation, choose_resolution, for_equation, frozen_resolution
+from .failure import raise_on_failure
+from .first_time import with_first_time
 from .forms import to_equation
-from .inputs import absolute_tolerance, make_problem, relative_tolerance, validity
+from .frozen import Grid
+from .gradients import integrate
+from .inputs import (
+    absolute_tolerance,
+    longest_step,
+    make_problem,
+    relative_tolerance,
+    validity,
+)
 from .memory import Resolution
+from .meshes import PaddedMesh
+from .outside_values import with_outside_values
 from .problem import Problem
-from .replay import Grid
 from .schemes import Scheme, count_steps, grid_fits, run_scheme
-from .solution import Mesh, Solution, SolveError, Status
+from .solution import Mesh, Solution, Status
 
 _DEFAULT_MAX_STEPS = 4096
 # A user's kernel sums the whole past at every step.
 _KERNEL_DEFAULT_MAX_STEPS = 256
 _KERNEL_MOST_STEPS = 4096
+_MOST_STEPS_UNASKED = 2**20
 # A replay this far outside its tolerance draws a warning.
 _STALE_MESH = 1000
 
@@ -49,6 +57,7 @@ def solve(
     breaks: Any = None,
     method: Collocation | Scheme | None = None,
     mesh: Mesh | None = None,
+    max_step: Any = None,
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Solution:
@@ -62,12 +71,14 @@ def solve(
         args: Passed on to `f`.
         rtol: Relative tolerance: 1e-6 by default, 1e-4 in float32.
         atol: Absolute tolerance, one or one for each state: by default rtol * |y0| / 1000.
+            It is lowered for a state that falls below it and then goes on to matter.
         t0: Where memory starts: `ts[0]` by default.
         slope: y'(t0), for states with a Caputo order above 1: 0 by default.
         breaks: Times at which `f` jumps or has a kink. Steps land on them.
         method: `Collocation()` by default, or a fixed-step scheme.
         mesh: `sol.mesh` of an earlier solve, to take its steps without controlling them.
-        max_steps: 4096 by default; 256 for `GeneralizedCaputo`.
+        max_step: The longest step, in units of time: for a pulse that may fall between outputs.
+        max_steps: 4096 by default, or more if `max_step` needs it; 256 for `GeneralizedCaputo`.
         throw: Raise if the solve fails. If false, `sol.ok` is false and the states are NaN
             from the failure on.
     """
@@ -78,12 +89,12 @@ def solve(
     problem = make_problem(f, derivative, y0, ts, args, t0, slope, breaks)
     valid = validity(problem)
     if isinstance(method, Scheme):
-        if any(option is not None for option in (rtol, atol, mesh, max_steps)):
+        if any(option is not None for option in (rtol, atol, mesh, max_step, max_steps)):
             raise ValueError(
                 f"{type(method).__name__} has a fixed step and no error control. "
-                "Leave out rtol, atol, mesh and max_steps, or leave out method."
+                "Leave out rtol, atol, mesh, max_step and max_steps, or leave out method."
             )
-        solution = _by_scheme(problem, valid, method, count_steps(method, problem))
+        solution = _call(_by_scheme, problem, valid, method, count_steps(method, problem))
     elif not isinstance(method, Collocation | None):
         raise TypeError(
             f"method must be fj.Collocation() or a scheme such as "
@@ -95,18 +106,43 @@ def solve(
             method or Collocation(), rtol, problem.ts, problem.t0, problem.y0.dtype
         )
         atol = absolute_tolerance(atol, resolution.step_rtol, problem)
-        solution = _controlled(problem, valid, resolution, atol, _step_limit(max_steps, derivative))
+        max_step = longest_step(max_step, problem)
+        limit = step_limit(max_steps, max_step, problem)
+        solution = _call(_controlled, problem, valid, resolution, atol, max_step, limit)
         if solution.mesh is not None and is_concrete(solution.mesh.edges):
             solution = eqx.tree_at(lambda s: s.mesh, solution, solution.mesh.trimmed())
+    elif max_step is not None:
+        raise ValueError("A frozen mesh has its steps. Give max_step to the solve that makes it.")
     else:
         solution = _on_mesh(problem, valid, mesh.trimmed(), method, rtol, atol)
-    return _raise_on_failure(solution) if throw else solution
+    return raise_on_failure(solution) if throw else solution
 
 
-def _step_limit(max_steps: Any, derivative: Derivative) -> int:
-    with_kernel = isinstance(derivative, GeneralizedCaputo)
+def _call(compiled: Callable[..., Solution], problem: Problem, *arguments: Any) -> Solution:
+    functions = problem.f, kernel_of(problem.derivative)
+    try:
+        with loops.on_mesh_of(problem):
+            return with_outside_values(functions, lambda key: compiled(key, problem, *arguments))
+    except Exception as error:
+        # JAX does not export the first class.
+        if type(error).__name__ != "ShardingTypeError" and "Resource axis" not in str(error):
+            raise
+        raise TypeError(
+            "JAX cannot work out an explicit sharding for this solve. Call it inside "
+            "jax.shard_map, or make the mesh with axis_types=(jax.sharding.AxisType.Auto,)."
+        ) from error
+
+
+def step_limit(max_steps: Any, max_step: Any, problem: Problem) -> int:
+    with_kernel = isinstance(problem.derivative, GeneralizedCaputo)
     if max_steps is None:
-        return _KERNEL_DEFAULT_MAX_STEPS if with_kernel else _DEFAULT_MAX_STEPS
+        limit = _KERNEL_DEFAULT_MAX_STEPS if with_kernel else _DEFAULT_MAX_STEPS
+        if max_step is None or not is_concrete(max_step, problem.ts, problem.t0):
+            return limit
+        # A power of two, so that another max_step rarely compiles again.
+        needed = max(2 * float(problem.ts[-1] - problem.t0) / float(max_step), limit)
+        most = _KERNEL_MOST_STEPS if with_kernel else _MOST_STEPS_UNASKED
+        return min(2 ** math.ceil(math.log2(needed)), most)
     if not isinstance(max_steps, int | np.integer) or max_steps < 1:
         raise ValueError(f"max_steps must be a positive Python integer, not {max_steps!r}.")
     if with_kernel and max_steps > _KERNEL_MOST_STEPS:
@@ -130,7 +166,7 @@ def _on_mesh(
     dtype = problem.y0.dtype
     rtol = relative_tolerance(mesh.rtol if rtol is None else rtol, dtype)
     atol = absolute_tolerance(mesh.atol if atol is None else atol, rtol, problem)
-    solution = _frozen(problem, valid, frozen_resolution(mesh, rtol, dtype), atol, mesh)
+    solution = _call(_frozen, problem, valid, frozen_resolution(mesh, rtol, dtype), atol, mesh)
     if is_concrete(solution.error_estimate, solution.ok):
         if solution.status == Status.INVALID_INPUT:
             raise ValueError(
@@ -149,59 +185,63 @@ def _on_mesh(
 def _finish(
     problem: Problem, valid: Any, ys: Array, code: Array, error: Array, mesh: Mesh | None
 ) -> Solution:
-    ys = ys * jnp.where(valid, 1, jnp.nan).astype(ys.dtype)
+    ys = with_first_time(ys, problem) * jnp.where(valid, 1, jnp.nan).astype(ys.dtype)
     code = jnp.where(valid, code, Status.INVALID_INPUT.value)
     return Solution(problem.ts, problem.layout.unflatten(ys), mesh, error, code)
 
 
+def _varying_with(problem: Problem, *others: Any) -> Problem:
+    """In `jax.shard_map`, the states differ between devices if anything does."""
+    y0 = loops.varying(problem.y0, loops.varying_axes(problem, others))
+    return eqx.tree_at(lambda p: p.y0, problem, y0)
+
+
 @eqx.filter_jit
 def _controlled(
-    problem: Problem, valid: Any, resolution: Resolution, atol: Array, max_steps: int
+    _: Hashable,
+    problem: Problem,
+    valid: Any,
+    resolution: Resolution,
+    atol: Array,
+    max_step: Array | None,
+    max_steps: int,
 ) -> Solution:
-    equation, outputs = to_equation(problem)
+    equation, outputs = to_equation(_varying_with(problem, atol, max_step))
+    longest = None
+    if max_step is not None:
+        valid &= max_step > 0
+        fastest = 1 if equation.fastest_clock is None else equation.fastest_clock
+        longest = max_step / (problem.span * fastest)
     # With no outputs after t0 an invalid problem takes no steps.
     outputs = jnp.where(valid, outputs, 0)
-    out = controlled_steps(equation, outputs, atol, resolution=resolution, max_steps=max_steps)
+    plan = Controlled(for_equation(resolution, equation, True), atol, longest, max_steps)
+    out = integrate(equation, outputs, plan)
     mesh = Mesh(
         out.edges,
         out.n_steps,
-        *lax.stop_gradient((problem.breaks, atol)),
+        *lax.stop_gradient((problem.breaks, out.atol)),
         resolution.rtol,
         resolution.stages,
         resolution.smallest_step,
     )
-    return _finish(problem, valid, out.ys, out.code, out.error, mesh)
+    return _finish(problem, valid, out.rows.ys, out.code, out.error, mesh)
 
 
 @eqx.filter_jit
 def _frozen(
-    problem: Problem, valid: Any, resolution: Resolution, atol: Array, mesh: Mesh
+    _: Hashable, problem: Problem, valid: Any, resolution: Resolution, atol: Array, mesh: Mesh
 ) -> Solution:
-    equation, outputs = to_equation(problem)
-    edges = lax.stop_gradient(mesh.edges).astype(outputs.dtype)
+    equation, outputs = to_equation(_varying_with(problem, atol, mesh))
+    edges, atol = lax.stop_gradient((mesh.edges.astype(outputs.dtype), atol))
     equation, on_mesh = equation.on_edges(edges)
-    valid &= on_mesh
-    if equation.order is None:
-        resolution = dataclasses.replace(resolution, tables=None)
-    grid = Grid(resolution, edges, mesh.n_steps, *lax.stop_gradient((outputs, atol)))
-    out = frozen_steps(equation, outputs, grid)
-    return _finish(problem, valid, out.ys, out.code, out.error, mesh)
+    resolution = for_equation(resolution, equation, False)
+    grid = Grid(resolution, edges, mesh.n_steps, atol, not isinstance(mesh, PaddedMesh))
+    out = integrate(equation, outputs, grid)
+    return _finish(problem, valid & on_mesh, out.rows.ys, out.code, out.error, mesh)
 
 
 @eqx.filter_jit
-def _by_scheme(problem: Problem, valid: Any, scheme: Scheme, count: int) -> Solution:
-    ys, code = run_scheme(scheme, problem, count)
+def _by_scheme(_: Hashable, problem: Problem, valid: Any, scheme: Scheme, count: int) -> Solution:
+    ys, code = run_scheme(scheme, _varying_with(problem), count)
     valid &= grid_fits(scheme, count, problem.ts[-1] - problem.t0, problem.breaks - problem.t0)
     return _finish(problem, valid, ys, code, jnp.full((), jnp.nan, ys.dtype), None)
-
-
-def _raise_on_failure(solution: Solution) -> Solution:
-    hint = " To get NaN and sol.ok = False instead, pass throw=False."
-    status = solution.status
-    if isinstance(status, Status):
-        if status != Status.OK:
-            raise SolveError(f"The solve failed with {status.message}{hint}", status)
-        return solution
-    messages = [f"The solve failed with {status.message}{hint}" for status in Status]
-    ys = eqx.branched_error_if(solution.ys, ~solution.ok, status, messages)
-    return eqx.tree_at(lambda s: s.ys, solution, ys)

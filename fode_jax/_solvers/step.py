@@ -1,32 +1,45 @@
 """One collocation step and the estimate of its error."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float, Int
 
 from .._checks import lesser
 from .equation import Equation
-from .memory import Memory, Resolution, Step, row, with_row
-from .radau import combine, fold, lagrange_basis, radau
+from .linear import AtNodes
+from .memory import Memory, Resolution, Step
+from .radau import lagrange_basis, radau
 from .stages import Stages, jump, solve_stages
+from .sums import combine, fold
+
+Scalar = Float[Array, ""]
+ByState = Float[Array, " state"]
 
 # However little a step matters to the outputs, it must follow the solution this closely.
 _LOOSEST_RTOL = 1e-3
+# The weight of the state's second highest coefficient. The two highest are of opposite parity,
+# and do not vanish by accident together.
+_SECOND_COEFFICIENT = 0.1
+# The least share of the state's highest coefficient that counts as error.
+_LEAST_OF_STATE = 0.03
+# The error of a step that starts at a singularity, over the variation of its rates and stages^-2.
+_OF_SINGULARITY = 0.05
+# The rounding of a sum of modes, in machine epsilons of the state's largest size.
+_ROUNDINGS = 8
 
 
 class Place(NamedTuple):
     """Where a step lies."""
 
-    start: Array
-    h: Array
-    nodes: Array
-    segment: Array
-    segment_start: Array
+    start: Scalar
+    h: Scalar
+    nodes: Float[Array, " node"]
+    segment: Int[Array, ""]
+    segment_start: Scalar
 
     @property
     def fresh(self) -> Array:
@@ -38,9 +51,9 @@ class Track(NamedTuple):
     """What the next step needs of a solution."""
 
     history: Any
-    state: Array
-    rate: Array
-    largest: Array
+    state: ByState
+    rate: ByState
+    largest: ByState
 
 
 def place_step(equation: Equation, stages: int, start: Array, h: Array) -> Place:
@@ -61,7 +74,7 @@ def extend_track(memory: Memory, step: Step, track: Track, stages: Stages) -> Tr
 
 def known_states(
     equation: Equation, memory: Memory, step: Step, place: Place, history: Any
-) -> Array:
+) -> AtNodes:
     known = memory.recall(step, history)
     if equation.slope is None:
         return known
@@ -73,11 +86,11 @@ def take_step(
     resolution: Resolution,
     step: Step,
     place: Place,
-    known: Array,
-    last_rate: Array,
-    atol: Array,
+    known: AtNodes,
+    track: Track,
+    atol: ByState,
 ) -> Stages:
-    guess = last_rate
+    guess, anchor = track.rate, track.state
     if equation.jumps:
         after_jump = jump(
             lambda y: equation.field(place.nodes[0], place.segment, y, equation.args),
@@ -86,95 +99,91 @@ def take_step(
             place.fresh,
         )
         guess = jnp.where(place.fresh, after_jump, guess)
+        anchor = jnp.where(place.fresh, known[0] + jnp.sum(step.local[0], axis=0) * guess, anchor)
     share = resolution.iteration_share
     return solve_stages(
         lambda states: equation.rates(place.nodes, place.segment, states),
-        lambda states: equation.jacobians(place.nodes, place.segment, states),
+        lambda states, at: equation.jacobians(place.nodes[at], place.segment, states[at]),
         known,
         step.local,
         jnp.broadcast_to(guess[None], known.shape),
         share * resolution.step_rtol,
         share * atol,
+        anchor,
     )
+
+
+class Gauge(NamedTuple):
+    """How a step turns a fault in the rates into an error of the states."""
+
+    response: ByState  # to a constant rate, by the step's end
+    reach: ByState  # to a rate that changes sign from node to node
+    nearness: Scalar  # the log of the share of the way to the segment's first output
+
+
+def gauge_step(order: Array, step: Step, place: Place, first_output: Scalar) -> Gauge:
+    response = jnp.abs(fold(jnp.add, step.local[-1]))
+    reach = response * jnp.exp(-math.log(len(step.local)) * jnp.minimum(order, 1))
+    elapsed = place.start + place.h - place.segment_start
+    nearness = elapsed / jnp.maximum(first_output - place.segment_start, elapsed)
+    return Gauge(response, reach, jnp.log(nearness))
 
 
 def step_error(
-    order: Array,
-    step: Step,
-    place: Place,
+    gauge: Gauge,
+    fading_order: Array,
+    fresh: Array,
     track: Track,
     stages: Stages,
-    next_output: Array,
+    damping: ByState | float,
     rtol: float,
-    atol: Array,
-) -> Array:
-    """Each state's estimated error, as a multiple of its tolerance."""
+) -> ByState:
+    """Each state's estimated error. `damping` is how far stiffness lessens that of its rates."""
     count = stages.states.shape[0]
     to_legendre = radau(count).to_legendre_with_start
 
-    def coefficient(degree: int, start: Array, values: Array) -> Array:
+    def coefficient(degree: int, start: ByState, values: AtNodes) -> ByState:
         weights = to_legendre[degree]
         return jnp.abs(float(weights[0]) * start + combine(weights[1:], values))
 
-    response = jnp.abs(fold(jnp.add, step.local[-1]))
-    of_rates = (
-        response
-        * jnp.exp(-math.log(count) * jnp.minimum(order, 1))
-        * coefficient(-1, track.rate, stages.rates)
-    )
+    of_rates = gauge.reach * coefficient(-1, track.rate, stages.rates)
     last, previous = (coefficient(degree, track.state, stages.states) for degree in (-1, -2))
-    # A stiff state damps the error of its rates, so its own coefficients cap the estimate. The
-    # two terms of the maximum are of opposite parity, and do not vanish by accident together.
-    smooth = jnp.maximum(jnp.minimum(of_rates, last + 0.1 * previous), 0.03 * last)
+    # Only a stiff state's own coefficients cap the estimate: they miss a jump before node one.
+    cap = jnp.maximum(last + _SECOND_COEFFICIENT * previous, of_rates / damping)
+    smooth = jnp.maximum(jnp.minimum(of_rates, cap), _LEAST_OF_STATE * last)
     # On a fresh step, take all of the rates' variation for a singularity. This also grades the
     # start at q = 1, where y is smooth but its derivative by q is not.
-    singular = 0.05 / count**2 * response * jnp.abs(stages.rates[-1] - stages.rates[0])
+    variation = jnp.abs(stages.rates[-1] - stages.rates[0])
+    singular = _OF_SINGULARITY / count**2 * gauge.response * variation
     # An error made early in a segment has faded, as the kernel does, by the next output.
-    elapsed = place.start + place.h - place.segment_start
-    nearness = elapsed / jnp.maximum(next_output - place.segment_start, elapsed)
-    fading = jnp.exp(jnp.log(nearness) * jnp.maximum(1 - order, 0))
-    error = jnp.where(
-        place.fresh,
-        singular * fading,
-        smooth * jnp.maximum(fading, lesser(rtol / _LOOSEST_RTOL, 1)),
-    )
-    precision = jnp.finfo(error.dtype)
-    size = jnp.maximum(fold(jnp.maximum, jnp.abs(stages.states)), jnp.abs(track.state))
-    rounding = 8 * precision.eps * track.largest + precision.tiny
-    ratio = error / (atol + rtol * size + rounding)
-    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+    fading = jnp.exp(gauge.nearness * jnp.maximum(1 - fading_order, 0))
+    least_weight = lesser(rtol / _LOOSEST_RTOL, 1)
+    return jnp.where(fresh, singular * fading, smooth * jnp.maximum(fading, least_weight))
 
 
-def interpolate(
-    equation: Equation, before: Array, states: Array, fresh: Array, fraction: Array
-) -> Array:
-    """The state a `fraction` of the way through a step that began at `before`."""
-    rule = radau(states.shape[0])
+def step_size_of(track: Track, stages: Stages) -> ByState:
+    """Each state's largest size in the step."""
+    return jnp.maximum(fold(jnp.maximum, jnp.abs(stages.states)), jnp.abs(track.state))
+
+
+def rounding(largest: Array) -> Array:
+    precision = jnp.finfo(largest.dtype)
+    return _ROUNDINGS * precision.eps * largest + precision.tiny
+
+
+def basis_at(stages: int, fraction: Array) -> Float[Array, " point"]:
+    """The weights of the values at a step's start and nodes, a `fraction` of the way through."""
+    return lagrange_basis(np.r_[0.0, radau(stages).nodes], fraction)
+
+
+def blend(basis: Array, before: ByState, values: AtNodes) -> ByState:
+    return basis[0] * before + combine(basis[1:], values)
+
+
+def state_at(
+    equation: Equation, basis: Array, fresh: Array, before: ByState, states: AtNodes
+) -> ByState:
+    """Inside a step that began at `before`, from which the state may have jumped."""
     if equation.jumps:
-        before = jnp.where(fresh, combine(rule.to_start, states), before)
-    basis = lagrange_basis(np.r_[0.0, rule.nodes], fraction)
-    return basis[0] * before + combine(basis[1:], states)
-
-
-def count_up_to(points: Array, value: Array, known: Array) -> Array:
-    """How many sorted `points` are at most `value`, given that the first `known` are."""
-    size = points.shape[0]
-    return lax.while_loop(lambda i: (i < size) & (row(points, i) <= value), lambda i: i + 1, known)
-
-
-def write_outputs(
-    rows: Any,
-    outputs: Array,
-    written: Array,
-    place: Place,
-    end: Array,
-    read: Callable[[Array], Any],
-) -> tuple[Any, Array]:
-    """Fill in the rows of the outputs up to `end`, each read at its fraction of the step."""
-
-    def write(i: Array, rows: Any) -> Any:
-        values = read((row(outputs, i) - place.start) / place.h)
-        return jax.tree.map(lambda whole, value: with_row(whole, i, value), rows, values)
-
-    reached = count_up_to(outputs, end, written)
-    return lax.fori_loop(written, reached, write, rows), reached
+        before = jnp.where(fresh, combine(radau(len(states)).to_start, states), before)
+    return blend(basis, before, states)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import is_concrete
 from .._derivatives import Derivative
-from .._solvers.inputs import as_array
+from .._solvers.inputs import as_array, refuse_dates
 from .._support.names import require_known
 from ._definition import Definition, Scenario, expressions, switch_parameters, switch_times
 from ._units import infer_units
@@ -87,6 +87,8 @@ def in_state_order(model: Definition, derivative: Derivative) -> Derivative:
 
 
 def break_times(model: Definition, params: Mapping[str, Any], extra: Any = None) -> Any:
+    refuse_dates("breaks", model.breaks)
+    refuse_dates("breaks", extra)
     switches = [time(params) for time in switch_times(model)]
     knots = [times for times, _ in model.covariates.values()]
     parts = [model.breaks, switches, *knots, () if extra is None else extra]
@@ -97,6 +99,8 @@ def break_times(model: Definition, params: Mapping[str, Any], extra: Any = None)
 def require_covariates(model: Definition, t0: Any, ts: Any) -> None:
     if not model.covariates or not is_concrete(t0, ts):
         return
+    refuse_dates("ts", ts)
+    refuse_dates("t0", t0)
     first, last = np.min(ts) if t0 is None else t0, np.max(ts)
     for name, (times, _) in model.covariates.items():
         if first < times[0] or last > times[-1]:

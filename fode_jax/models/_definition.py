@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._solvers.inputs import refuse_dates
 from .._support.names import require_known
 from ._expression import CONSTANTS, TIME, Expression
 from ._syntax import is_name, quoted
@@ -96,6 +97,7 @@ def switch_parameters(model: Definition) -> set[str]:
 
 
 def _covariate(name: str, times: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    refuse_dates(f"The times of the covariate {name!r}", times)
     times, values = np.asarray(times, float), np.asarray(values, float)
     if times.ndim == 1 and times.shape == values.shape:
         times, values = times[~np.isnan(values)], values[~np.isnan(values)]

@@ -76,8 +76,9 @@ class Model(Definition):
 
     def rhs(self, t: Any, y: Any, params: Mapping[str, Any]) -> jax.Array:
         """The vector of rates; a right-hand side for `fj.solve`."""
+        times = jnp.result_type(t, 1.0) if isinstance(t, jax.Array) else jnp.result_type(y)
         measured = {
-            name: jnp.interp(t, *(x.astype(jnp.result_type(y)) for x in series))
+            name: jnp.interp(t, *(x.astype(times) for x in series)).astype(jnp.result_type(y))
             for name, series in self.covariates.items()
         }
         return jnp.asarray(self.function(t, y, {**params, **measured}))

@@ -3,6 +3,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from scipy.special import lambertw
 from support import RATES, START, YEARS, exact_ml, lotka_volterra, scaled_error
 
 import fode_jax as fj
@@ -127,3 +128,25 @@ def test_the_solver_its_gradient_and_a_batch_lower_for_cuda_without_callbacks(mo
     fj.simulate_batch(LV, fj.Caputo(np.linspace(0.6, 1, 512)), YEARS, RATES, START)
     job, members, *mesh = calls[0]
     require_device_only(lambda members: kernel(job, members, *mesh), jax.device_get(members))
+
+
+def test_a_loose_tolerance_keeps_one_case_in_millions():
+    sir = fj.Model.from_equations({"S": "-b*S*(N-S-R)/N", "R": "g*(N-S-R)"})
+    size, bs = 6.7e7, np.linspace(0.3, 0.4, 256)
+    params, ts = {"b": bs, "g": 0.1, "N": size}, np.linspace(0, 400, 21)
+    batch = fj.simulate_batch(sir, fj.Caputo(1.0), ts, params, [size - 1, 0], rtol=1e-4)
+    final_size = 1 + lambertw(-10 * bs * np.exp(-10 * bs)).real / (10 * bs)
+    np.testing.assert_allclose(batch.ys[:, -1, 1], size * final_size, rtol=1e-4)
+
+
+def test_conformable_members_share_a_mesh(monkeypatch):
+    rng, alone, kernel = np.random.default_rng(2), [], batches.solve_each
+    monkeypatch.setattr(
+        batches, "solve_each", lambda job, m: alone.append(len(m.q)) or kernel(job, m)
+    )
+    model = fj.Model.from_equations({"y": "-k*y*(1 + after(0.5))"})
+    qs, ks = rng.uniform(0.3, 1, (512, 1)), rng.uniform(0.1, 1, (512, 1))
+    batch = fj.simulate_batch(model, fj.Conformable(qs[:, 0]), TIMES, {"k": ks[:, 0]}, [1])
+    clock = TIMES**qs + np.maximum(TIMES**qs - 0.5**qs, 0)
+    np.testing.assert_allclose(batch.ys[:, :, 0], np.exp(-ks * clock / qs), rtol=3e-6)
+    assert sum(alone) < 100

@@ -227,3 +227,50 @@ def test_constant_inputs_under_jit():
     mesh = fj.solve(decay, fj.Caputo(0.5), 1.0, [0, 1.0], 1.0).mesh
     run = jax.jit(lambda: fj.solve(decay, fj.Caputo(0.5), 1.0, [0, 1.0], 1.0, mesh=mesh).ys[-1])
     assert run() == pytest.approx(exact_ml(-1, 0.5), rel=1e-6)
+
+
+def test_the_gradient_by_an_output_at_the_start():
+    ts = np.array([0, 1.0])
+    slopes = jax.jit(jax.jacrev(lambda ts, q: fj.solve(decay, fj.Caputo(q), 1.0, ts, 1.0, t0=0).ys))
+    np.testing.assert_allclose(slopes(ts, 1.0), np.diag(-np.exp(-ts)), rtol=1e-5)
+    for q, first in [(0.5, -np.inf), (1.5, 0)]:
+        np.testing.assert_allclose(slopes(ts, q), np.diag([first, -exact_ml(-1, q, q)]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("pairs", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_frozen_mesh_judges_the_gradient_at_an_equilibrium(pairs):
+    """There Lotka-Volterra's tangents turn at the frequency w. Three pairs take the adjoint."""
+
+    def run(y0, w, mesh=None):
+        def f(t, y, w):
+            return jnp.stack([y[0] * (w - y[1]), y[1] * (y[0] - w)])
+
+        return fj.solve(f, fj.Caputo(1.0), y0, [0, 40.0], w, mesh=mesh, throw=False)
+
+    mesh = run(np.full((2, pairs), 1.001), 1.0).mesh
+
+    @jax.jit
+    def gradient(w):
+        def last(y0):
+            sol = run(y0, w, mesh)
+            return sol.ys[-1, 0, 0], (sol.status, sol.error_estimate)
+
+        slopes, (status, estimate) = jax.grad(last, has_aux=True)(jnp.full((2, pairs), w))
+        return slopes[0, 0], status, estimate
+
+    for w in (1.0, 2.0, 3.0):
+        slope, _, estimate = gradient(w)
+        assert abs(slope - np.cos(40 * w)) < 3e-5 * estimate
+    slope, status, _ = gradient(10.0)
+    assert status == fj.Status.MESH_TOO_COARSE
+    assert np.isnan(slope)
+
+
+def test_a_right_hand_side_with_only_a_reverse_rule():
+    square = jax.custom_vjp(lambda x: x * x)
+    square.defvjp(lambda x: (square(x), x), lambda x, g: (2 * x * g,))
+
+    def last(k):
+        return fj.solve(lambda t, y, _: -k * square(y), fj.Conformable(1.0), 1.0, [0, 1.0]).ys[-1]
+
+    np.testing.assert_allclose(jax.value_and_grad(last)(1e4), [1 / 10001, -(10001.0**-2)], 1e-4)

@@ -1,0 +1,56 @@
+"""The derivative by an output time that equals t0, where no step has been taken."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._derivatives import Caputo, Conformable, GeneralizedCaputo, NonSingular
+from .equation import local_power
+from .forms import kernel_at, tiny_time
+from .problem import Problem
+
+
+def _speed(problem: Problem) -> tuple[Array, Array]:
+    """y' just after t0, and for which states it is infinite instead, with that sign."""
+    derivative, q, y0 = problem.derivative, problem.q, problem.y0
+    segment = jnp.sum(problem.fractions()[1] <= 0, dtype=jnp.int32)
+    rate = problem.rate(jnp.zeros((), y0.dtype), segment, y0, problem.float_args)
+    if isinstance(derivative, Conformable) and (kernel := derivative.kernel) is not None:
+        earliest = tiny_time(problem.span)
+        vanishes = local_power(lambda t: kernel_at(kernel, t, q), earliest) > 1e-9
+        return jnp.where(vanishes, rate, rate / kernel_at(kernel, earliest, q)), vanishes
+    if isinstance(derivative, Caputo):
+        return jnp.where(q > 1, 0 if problem.slope is None else problem.slope, rate), q < 1
+    if isinstance(derivative, GeneralizedCaputo):
+        return rate, jnp.ones(q.shape, bool)
+    if isinstance(derivative, NonSingular):
+        return rate * derivative.coefficients(q)[1], q < 1
+    return rate, q < 1
+
+
+def with_first_time(ys: Array, problem: Problem) -> Array:
+    """The same states, with that derivative added."""
+    speed, is_infinite = lax.stop_gradient(_speed(problem))
+    return _starting(ys, problem.ts, problem.t0, speed.astype(ys.dtype)[None], is_infinite[None])
+
+
+@eqx.filter_custom_jvp
+def _starting(ys: Array, ts: Array, t0: Array, speed: Array, is_infinite: Array) -> Array:
+    return ys
+
+
+@_starting.def_jvp
+def _by_first_time(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    (ys, ts, t0, speed, is_infinite), (d_ys, d_ts, d_t0, *_) = primals, tangents
+    if d_ts is None and d_t0 is None:
+        return ys, d_ys
+    d_lags = (jnp.zeros_like(ts) if d_ts is None else d_ts) - (0 if d_t0 is None else d_t0)
+    # Two huge factors make infinity of any change, and yet leave no change at zero. If both times
+    # vary, an output at t0 is taken to move with it: infinity minus infinity would spoil the rest.
+    huge = jnp.asarray(jnp.finfo(ys.dtype).max if d_ts is None or d_t0 is None else 0, ys.dtype)
+    first = jnp.where(is_infinite, huge * jnp.sign(speed), speed)
+    moved = d_lags.astype(ys.dtype)[:, None] * jnp.where((ts <= t0)[:, None], first, 0)
+    own = lax.optimization_barrier(moved) * jnp.where(is_infinite, huge, 1)
+    return ys, own if d_ys is None else d_ys + own
