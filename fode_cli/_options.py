@@ -41,6 +41,9 @@ Origin = Annotated[
 ]
 Points = Annotated[int, Option(min=2, max=10_000_000, help="The number of output times.")]
 Rtol = Annotated[float | None, Option(help="The solver's relative tolerance.")]
+MaxStep = Annotated[
+    float | None, Option(help="The longest step, for a pulse that may fall between outputs.")
+]
 Out = Annotated[Path | None, Option(help="A folder for the results.")]
 RequiredOut = Annotated[Path, Option(help="A folder for the results.")]
 Force = Annotated[bool, Option("--force", help="Replace an earlier result in that folder.")]

@@ -70,6 +70,7 @@ def simulate(
     until: opt.Until = 50.0,
     points: opt.Points = 501,
     rtol: opt.Rtol = None,
+    max_step: opt.MaxStep = None,
     method: Annotated[
         str,
         Option(
@@ -91,7 +92,8 @@ def simulate(
     require_known("method", [method], ["collocation", *SCHEMES])
     if (method == "collocation") != (step is None):
         raise ValueError("--step goes with a fixed-step --method, and only with one.")
-    options = opt.given(rtol=rtol, method=None if step is None else SCHEMES[method](step))
+    scheme = None if step is None else SCHEMES[method](step)
+    options = opt.given(rtol=rtol, max_step=max_step, method=scheme)
     names = map(run.derivative_name, derivative or [None])  # type: ignore[list-item]
     cases = [(name, q) for name in names for q in (["1"] if name == "ordinary" else order or ["1"])]
     derivatives, ts = {case: run.derivative(*case) for case in cases}, run.times(t0, until, points)

@@ -37,6 +37,7 @@ def sweep(
     until: opt.Until = 50.0,
     points: opt.Points = 51,
     rtol: opt.Rtol = None,
+    max_step: opt.MaxStep = None,
     trajectories: Annotated[
         bool, Option("--trajectories", help="Keep whole runs, not only summaries.")
     ] = False,
@@ -85,7 +86,7 @@ def sweep(
             scheduler=scheduler,
             force=force,
             **run.with_start,
-            **opt.given(rtol=rtol, device=device),
+            **opt.given(rtol=rtol, max_step=max_step, device=device),
         )
     except KeyboardInterrupt:
         complain("Stopped. Run the same command again to go on from the last chunk.")

@@ -49,6 +49,13 @@ def test_simulate_equations_from_a_file(fode, tmp_path, name, text, more):
     np.testing.assert_allclose(table["y"], [3 * exact_ml(-2, q) for q in (0.5, 0.8)], rtol=1e-5)
 
 
+def test_max_step_finds_a_pulse_between_the_outputs(fode, tmp_path):
+    (tmp_path / "pulse.txt").write_text("dy/dt = exp(-((t - 31.3)/0.02)^2)")
+    more = "--y0", "y=1", "--points", 2, "--max-step", 0.05
+    table = pd.read_csv(io.StringIO(fode("simulate", tmp_path / "pulse.txt", *more)[1]))
+    assert table["y"].iloc[-1] == pytest.approx(1 + 0.02 * np.sqrt(np.pi), rel=1e-5)
+
+
 def test_simulate_saves_a_table_and_figures(fode, tmp_path):
     assert (
         fode(
