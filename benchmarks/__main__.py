@@ -10,18 +10,33 @@ import jax
 
 from fode_jax._batches.devices import CORES
 
-from . import commands, default_fits, fractional, memory_cost, ordinary, page, scaling, verdicts
+from . import (
+    against_release,
+    commands,
+    default_fits,
+    fractional,
+    memory_cost,
+    ordinary,
+    page,
+    scaling,
+    unfused,
+    verdicts,
+)
 
 SECTIONS = {
     section.__name__: section
     for section in (
         ordinary.gradient,
         ordinary.batch,
+        ordinary.conformable_batch,
         fractional.pycaputo,
         fractional.fdeint,
         fractional.work_precision,
         scaling.horizon,
         scaling.states,
+        against_release.diffusion,
+        against_release.first_call,
+        unfused.unfused,
         commands.fit,
         commands.sweep,
         default_fits.default_fits,

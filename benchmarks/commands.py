@@ -1,9 +1,7 @@
 """Whole commands in fresh processes, and the published runs of calibration."""
 
-import compileall
 import os
 import shutil
-import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -11,16 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .common import DEMO, ROOT, process
+from .common import DEMO, ROOT, process, unpack_release
 
 _WITH_PEAK = """
 import atexit, sys, fode_cli
 atexit.register(lambda: print(open("/proc/self/status").read()))
 fode_cli.main(sys.argv[1:])
 """
-
-
-RELEASE = "bfe6dea"
 
 
 def _changed_study(folder: Path) -> Path:
@@ -42,10 +37,8 @@ def fit(repeats: int = 2) -> dict[str, Any]:
     seconds: dict[str, list[float]] = {"peer": [], "release": [], "cold": [], "changed": []}
     ess = {}
     with tempfile.TemporaryDirectory() as scratch:
-        folder, old = Path(scratch), Path(scratch) / "release"
-        subprocess.run(["git", "archive", "-o", folder / "old.zip", RELEASE], cwd=ROOT, check=True)
-        shutil.unpack_archive(folder / "old.zip", old)
-        compileall.compile_dir(old, quiet=2)
+        folder = Path(scratch)
+        old = unpack_release(folder)
         runs = {
             "release": (old, old / DEMO.relative_to(ROOT)),
             "cold": (ROOT, DEMO),

@@ -1,6 +1,8 @@
 """The problem that most benchmarks share, and the way they are timed."""
 
+import compileall
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,6 +21,7 @@ jax.config.update("jax_enable_x64", True)
 
 ROOT = Path(__file__).parent.parent
 DEMO = ROOT / "inference" / "studies" / "lynx_hare.toml"
+RELEASE = "bfe6dea"
 TARGET_ERROR = 1e-6
 YEARS = np.arange(21.0)
 # q, alpha, beta, gamma, delta, and the two starts.
@@ -33,9 +36,9 @@ def ours(x: Any, ts: Any = YEARS, **options: Any) -> fj.Solution:
     return fj.solve(rates, fj.Caputo(x[0]), x[5:], ts, x[1:5], throw=False, **options)
 
 
-def exact(q: float) -> np.ndarray:
+def exact(q: float, derivative: Any = fj.Caputo) -> np.ndarray:
     """The tests hold this solver to independent references."""
-    return np.asarray(ours(np.r_[q, INPUTS[1:]], rtol=1e-12).ys)
+    return np.asarray(fj.solve(rates, derivative(q), INPUTS[5:], YEARS, INPUTS[1:5], rtol=1e-12).ys)
 
 
 def error(ys: Any, reference: np.ndarray) -> float:
@@ -84,6 +87,15 @@ def process(*arguments: Any, cwd: Path = ROOT, **environment: str) -> dict[str, 
     if child.returncode not in (0, 3):
         raise RuntimeError(f"{command} failed:\n{output}")
     return {"seconds": time.perf_counter() - start, "megabytes": peak, "output": output}
+
+
+def unpack_release(folder: Path) -> Path:
+    """The source of the first release, from git."""
+    source = folder / "release"
+    subprocess.run(["git", "archive", "-o", folder / "old.zip", RELEASE], cwd=ROOT, check=True)
+    shutil.unpack_archive(folder / "old.zip", source)
+    compileall.compile_dir(source, quiet=2)
+    return source
 
 
 def cold_fit(study: Path, out: Path) -> dict[str, Any]:

@@ -78,15 +78,23 @@ def gradient() -> dict[str, Any]:
 
 
 def batch() -> dict[str, Any]:
+    return _batch(fj.Caputo)
+
+
+def conformable_batch() -> dict[str, Any]:
+    return _batch(fj.Conformable)
+
+
+def _batch(derivative: Any) -> dict[str, Any]:
     model, orders = fj.models.get("lotka_volterra"), np.linspace(0.6, 1, BATCH)
     inputs = np.tile(INPUTS, (BATCH, 1))
     params = dict(zip(model.parameters, inputs[:, 1:5].T, strict=True))
     checked = np.linspace(0, BATCH - 1, 41).astype(int)
-    reference = np.array([exact(q) for q in orders[checked]])
+    reference = np.array([exact(q, derivative) for q in orders[checked]])
 
     def run(tol: float) -> Any:
         return fj.simulate_batch(
-            model, fj.Caputo(orders), YEARS, params, inputs[:, 5:], rtol=tol
+            model, derivative(orders), YEARS, params, inputs[:, 5:], rtol=tol
         ).ys
 
     tol, _ = loosest((3e-5, *OUR_TOLERANCES), lambda tol: run(tol)[checked], reference)

@@ -73,6 +73,33 @@ _ROWS: list[tuple[str, str, Callable[[dict], tuple[float, str]]]] = [
         "batch",
         _against_ordinary,
     ),
+    ("The same for the conformable derivative", "conformable_batch", _against_ordinary),
+    (
+        "The first call of `solve`: CPU time over the first release's",
+        "first_call",
+        lambda x: _ratio(x["solve"], "ours", "release"),
+    ),
+    (
+        "The same for its gradient",
+        "first_call",
+        lambda x: _ratio(x["gradient"], "ours", "release"),
+    ),
+    (
+        "Diffusion on a line of 200 states, at q = 0.8: time over the first release's",
+        "diffusion",
+        lambda x: _ratio(x["seconds"], "ours", "release"),
+    ),
+    (
+        "A solve with step control whose loop is [not fused](numerics.md#compilation): "
+        "time over the usual",
+        "unfused",
+        lambda x: _ratio(x["solve"], "unfused", "fused"),
+    ),
+    (
+        "The same for a gradient on a frozen mesh",
+        "unfused",
+        lambda x: _ratio(x["gradient"], "unfused", "fused"),
+    ),
     ("Ten times the horizon: time", "horizon", lambda x: _growth(x, "2000", "200")),
     (
         "The demo's `fode fit`, cold: time over `benchmarks/plain_numpyro.py`",

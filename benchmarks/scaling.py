@@ -41,7 +41,7 @@ def _ring(t: Any, y: Any, growth: Any) -> Any:
 
 def states() -> dict[str, Any]:
     found = {}
-    for count in (3, 10, 30, 100):
+    for count in (3, 10, 30, 100, 200):
         growth = jnp.linspace(0.5, 1.5, count)
 
         def run(growth: Any, mesh: Any = None) -> fj.Solution:
