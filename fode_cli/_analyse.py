@@ -15,7 +15,7 @@ def stability(
     model: opt.ModelName,
     scenario: opt.Scenario = None,
     param: opt.Params = None,
-    order: opt.Order = "1",
+    order: opt.Order = None,
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
     infected: Annotated[
@@ -28,7 +28,7 @@ def stability(
     """List the equilibria and their stability. Given a result folder, do so over its posterior."""
     reserve(out, "equilibria", force)
     if (Path(model) / "posterior.nc").is_file():
-        if any((scenario, param, order != "1", derivative, scaling, infected)):
+        if any((scenario, param, order not in (None, "1"), derivative, scaling, infected)):
             raise ValueError(
                 "A result brings its own model and values. Give it only --json or --out."
             )
@@ -59,7 +59,7 @@ def stability(
         show_json(head | {"order": operator.q, "thresholds": thresholds, "equilibria": entries})
     else:
         say(
-            f"Under the {name} derivative at q = {order}:",
+            f"Under the {name} derivative at q = {order or run.written_order}:",
             *(f"{n} = {x:.6g}" for n, x in thresholds.items()),
             "",
         )
@@ -161,7 +161,7 @@ def bifurcation(
     scenario: opt.Scenario = None,
     param: opt.Params = None,
     y0: opt.Starts = None,
-    order: opt.Order = "1",
+    order: opt.Order = None,
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
     until: Annotated[
@@ -226,8 +226,12 @@ def bifurcation(
         if diagram is not None:
             fj.plots.bifurcation_diagram(diagram, state, ax=panel)
         fj.plots.branches(found, state, ax=panel)
+    from fode_jax.models._binding import needs_order
+
     orders = operator.with_order(
-        np.linspace(0.5, max(float(operator.q), 1), 51 if run.scaling == "none" else 16)
+        np.linspace(
+            0.5, max(float(operator.q), 1), 16 if needs_order(run.model, run.scaling) else 51
+        )
     )
     fj.plots.stability_map(
         fj.stability_map(run.model, orders, parameter, values, **run.keywords), ax=ax

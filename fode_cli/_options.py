@@ -24,7 +24,12 @@ Params = Annotated[
 Starts = Annotated[
     list[str] | None, Option("--y0", metavar="STATE=VALUE", help="An initial state. Repeat it.")
 ]
-Order = Annotated[str, Option("--order", "-q", help="The order; 0.9,0.8 gives one for each state.")]
+Order = Annotated[
+    str | None,
+    Option(
+        "--order", "-q", help="The order; 0.9,0.8 is one for each state. Default: the file's, or 1."
+    ),
+]
 _DERIVATIVES = "caputo, conformable, caputo_fabrizio, atangana_baleanu or ordinary."
 Derivative = Annotated[str | None, Option("--derivative", "-d", help=_DERIVATIVES)]
 Derivatives = Annotated[
@@ -102,12 +107,24 @@ def pairs(option: str, items: Sequence[str] | None) -> list[tuple[str, str]]:
 
 
 def number(option: str, text: str) -> float:
+    """Also a sum in numbers alone, such as 8/3."""
     try:
-        if math.isfinite(value := float(text)):
-            return value
+        value = float(text)
     except ValueError:
-        pass
-    raise ValueError(f"{option} needs a number with a decimal point, not {text!r}.")
+        value = _worked_out(text)
+    if not math.isfinite(value):
+        raise ValueError(f"{option} needs a number with a decimal point, not {text!r}.")
+    return value
+
+
+def _worked_out(text: str) -> float:
+    from fode_jax.models._expression import Expression
+
+    try:
+        expression = Expression(text)
+    except ValueError:
+        return math.nan
+    return math.nan if expression.names else float(expression({}))
 
 
 def numbers(option: str, items: Sequence[str] | None) -> dict[str, float]:

@@ -1,11 +1,13 @@
 """A model with the values that the options give it."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from . import _options as opt
 from ._console import complain, repeat_doubts
+from ._reading import say_how_it_was_read
 
 
 class Run:
@@ -23,10 +25,15 @@ class Run:
         from fode_inference._study.model_file import read_model
         from fode_inference._tables.times import Clock
 
-        file = read_model(source)
-        self.model, self._section = file.build(), file.section
-        self.params = file.params | opt.numbers("--param", params)
-        self.y0 = file.y0 | opt.numbers("--y0", y0)
+        from fode_jax.models._definition import with_given
+
+        file, given = read_model(source), opt.numbers("--param", params)
+        self.y0 = opt.numbers("--y0", y0)
+        self.y0 = dataclasses.replace(file, y0=file.y0 | self.y0).starts(given)
+        self.params = file.params | {n: x for n, x in given.items() if n not in file.helpers}
+        self.model, self._section = with_given(file.build(), self.params), file.section
+        self.written_order = ",".join(map(repr, file.orders)) or "1"
+        say_how_it_was_read(source, file, self.model, self.params)
         self.scaling = scaling or file.section.scaling
         self.draws: Any = None
         self._fitted_order: str | None = None
@@ -59,7 +66,7 @@ class Run:
     def derivative_name(self, name: str | None) -> str:
         return name or self._section.derivative
 
-    def derivative(self, name: str | None, order: str) -> Any:
+    def derivative(self, name: str | None, order: str | None) -> Any:
         from fode_inference._study.sections import Study
         from fode_inference._study.system import Operator
 
@@ -74,9 +81,10 @@ class Run:
                 del self.params[parameter]
         if missing := set(operator.parameters) - set(self._kernel_values):
             raise ValueError(f"The kernel needs a value: --param {min(missing)}=VALUE.")
-        if self._fitted_order and order != "1":
+        if self._fitted_order and order not in (None, "1"):
             raise ValueError("A posterior brings its own order. Leave out --order.")
-        orders = [opt.number("--order", part) for part in (self._fitted_order or order).split(",")]
+        order = self._fitted_order or order or self.written_order
+        orders = [opt.number("--order", part) for part in order.split(",")]
         if len(orders) not in (1, len(self.model.states)):
             raise ValueError(
                 f"--order {order} must be one number, or one for each of "
@@ -92,7 +100,8 @@ class Run:
 
         result = load(folder)
         setup = record_of(result).setup
-        if result.model.equations != self.model.equations:
+        theirs, ours = ((x.equations, x.definitions) for x in (result.model, self.model))
+        if theirs != ours:
             raise ValueError(f"{folder} is a fit of another model. Give its study.toml as MODEL.")
         repeat_doubts(result)
         self._clock = clock_of(setup.table)

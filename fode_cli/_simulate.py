@@ -1,5 +1,6 @@
 """`fode models`, `fode simulate` and `fode reproduce`."""
 
+import dataclasses
 import sys
 from typing import Annotated, Any
 
@@ -61,7 +62,9 @@ def simulate(
     order: Annotated[
         list[str] | None,
         Option(
-            "--order", "-q", help="Repeat it to compare; 0.9,0.8 is one for each state. Default: 1."
+            "--order",
+            "-q",
+            help="Repeat it to compare; 0.9,0.8 is one for each state. Default: the file's, or 1.",
         ),
     ] = None,
     derivative: opt.Derivatives = None,
@@ -95,18 +98,17 @@ def simulate(
     scheme = None if step is None else SCHEMES[method](step)
     options = opt.given(rtol=rtol, max_step=max_step, method=scheme)
     names = map(run.derivative_name, derivative or [None])  # type: ignore[list-item]
-    cases = [(name, q) for name in names for q in (["1"] if name == "ordinary" else order or ["1"])]
+    orders = order or [run.written_order]
+    cases = [(name, q) for name in names for q in (["1"] if name == "ordinary" else orders)]
     derivatives, ts = {case: run.derivative(*case) for case in cases}, run.times(t0, until, points)
-    solutions = {
-        case: run.model.simulate(d, ts, **run.with_start, **options)
-        for case, d in derivatives.items()
-    }
+    solutions = {case: _solved(run, d, ts, options) for case, d in derivatives.items()}
+    columns = [*run.model.states, *_changing_definitions(run.model)]
     rows = [
         (name, q, t, *ys)
         for (name, q), sol in solutions.items()
         for t, ys in zip(ts.tolist(), sol.ys.tolist(), strict=True)
     ]
-    table = pd.DataFrame(rows, columns=["derivative", "order", "time", *run.model.states])
+    table = pd.DataFrame(rows, columns=["derivative", "order", "time", *columns])
     if out is None:
         sys.stdout.write(csv_text(table.columns, rows))
         return
@@ -114,20 +116,36 @@ def simulate(
         name if name == "ordinary" else f"{name}, q = {q}": sol
         for (name, q), sol in solutions.items()
     }
-    save(out, force, {"simulation": table}, _figures(run.model.states, labelled))
+    save(out, force, {"simulation": table}, _figures(columns, run.model.states, labelled))
 
 
-def _figures(states: Any, solutions: dict[str, Any]) -> dict[str, Any]:
+def _changing_definitions(model: Any) -> list[str]:
+    from fode_jax.models._definition import defined
+
+    return [name for name, e in defined(model).items() if set(e.names) - {*model.parameters, "q"}]
+
+
+def _solved(run: Run, derivative: Any, ts: Any, options: dict[str, Any]) -> Any:
+    """With a column for each definition that changes, after the states."""
+    import numpy as np
+
+    sol = run.model.simulate(derivative, ts, **run.with_start, **options)
+    derived = run.model.derived(derivative, sol, **run.keywords)
+    more = [derived[name] for name in _changing_definitions(run.model)]
+    return dataclasses.replace(sol, ys=np.column_stack([sol.ys, *more]))
+
+
+def _figures(columns: Any, states: Any, solutions: dict[str, Any]) -> dict[str, Any]:
     from fode_jax import plots
     from fode_jax._support.style import grid
 
-    shown = states[:_MOST_PANELS]
+    shown = columns[:_MOST_PANELS]
     (series, axes), (portrait, ((plane,),)) = grid(len(shown)), grid(1, height=4.2)
     for label, sol in solutions.items():
         for state, (ax,) in zip(shown, axes, strict=True):
-            plots.time_series(sol, states, only=state, label=label, ax=ax)
+            plots.time_series(sol, columns, only=state, label=label, ax=ax)
         if len(states) > 1:
-            plots.phase_portrait(sol, states, label=label, ax=plane)
+            plots.phase_portrait(sol, columns, label=label, ax=plane)
     for (ax,) in axes[1:]:
         ax.get_legend().remove()
     return {"time_series": series} | ({"phase_portrait": portrait} if len(states) > 1 else {})

@@ -6,6 +6,7 @@ from typing import Any
 
 from . import _options as opt
 from ._console import complain
+from ._reading import say_how_it_was_read
 
 
 def shocks_and_rivals(
@@ -76,7 +77,7 @@ def study_of(
 
         file = read_model(model)
         named = file.section.model_dump(exclude_unset=True)
-        sections["model"] = {"name": None, "equations": None} | named
+        sections["model"] = {"name": None, "equations": None, "definitions": None} | named
     if source.suffix.lower() == ".toml":
         study = Study.from_file(source)
     elif model is None:
@@ -86,7 +87,12 @@ def study_of(
     else:
         study = Study(data=source, **sections)
     if model is not None:
-        sections["priors"] = file.priors
+        # Left out, pi would be 3.14159, and not a quantity to fit.
+        sections["priors"] = {
+            n: float(x) for n, x in file.params.items() if n == "pi"
+        } | file.priors
+        if file.section.equations is not None and not file.section.covariates:
+            say_how_it_was_read(model, file, file.build(), {})
         _mention_what_is_not_used(model, file)
     sections["model"] = sections.get("model", {}) | opt.given(derivative=derivative)
     entries = {
@@ -96,7 +102,9 @@ def study_of(
 
 
 def _mention_what_is_not_used(name: str, file: Any) -> None:
-    if values := file.params | {f"{state}_0": value for state, value in file.y0.items()}:
+    values = {name: value for name, value in file.params.items() if name != "pi"}
+    values |= {f"{state}_0": value for state, value in file.y0.items()}
+    if values := values | dict(zip(["q"], file.orders, strict=False)):
         first = next(iter(values))
         complain(
             f"Warning: {name} has values for {', '.join(values)}, which only simulations use. "

@@ -30,7 +30,7 @@ def sweep(
     scenario: opt.Scenario = None,
     param: opt.Params = None,
     y0: opt.Starts = None,
-    order: opt.Order = "1",
+    order: opt.Order = None,
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
     t0: opt.Origin = None,

@@ -10,7 +10,13 @@ import numpy as np
 
 from .._derivatives import Derivative
 from .._support.precision import in_float64
-from ..models._binding import checked_params, in_state_order, powered_names, scaled_params
+from ..models._binding import (
+    checked_params,
+    in_state_order,
+    needs_order,
+    powered_names,
+    scaled_params,
+)
 from ..models._definition import expressions
 from ..models._expression import TIME
 from ..models._model import Model
@@ -56,10 +62,15 @@ class Equilibrium:
         """All are positive exactly when q* > 1."""
         return stability.hurwitz_minors(self.routh_hurwitz)
 
+    @property
+    def moves_with_order(self) -> bool:
+        """Whether it belongs to one order alone, as when the rates are raised to the power q."""
+        return needs_order(self.model, self.scaling, self.params)
+
     def stability(self, derivative: Derivative) -> str:
         """ "stable", "unstable", or "borderline" where the linearisation does not decide."""
         derivative = in_state_order(self.model, derivative)
-        if self.scaling != "none" and np.any(derivative.q != self.order):
+        if self.moves_with_order and np.any(derivative.q != self.order):
             raise ValueError(
                 f"With scaling, this equilibrium belongs to q = {self.order:g} alone. "
                 "Find the equilibria again at the other order."
@@ -112,9 +123,9 @@ def equilibria(
     numerical search: it cannot prove that there are no others.
     """
     values = checked_params(model, params, scenario)
-    if scaling != "none" and order is None:
-        powered_names(model, scaling)
-        raise ValueError(f"scaling={scaling!r} needs the order too: pass order=0.9, say.")
+    if needs_order(model, scaling, values) and order is None:
+        what = f"scaling={scaling!r}" if powered_names(model, scaling) else "The power q"
+        raise ValueError(f"{what} needs the order too: pass order=0.9, say.")
     effective = scaled_params(model, values, order, scaling)
     require_autonomous(model, effective)
     return [
@@ -136,5 +147,6 @@ def equilibria_under(
     model: Model, derivative: Derivative, params: Mapping[str, float], scaling: str
 ) -> list[Equilibrium]:
     q = in_state_order(model, derivative).q
-    order = None if scaling == "none" else float(np.ravel(q)[0]) if np.size(q) == 1 else q
-    return equilibria(model, params, order=order, scaling=scaling)
+    order = float(np.ravel(q)[0]) if np.size(q) == 1 else q
+    needed = needs_order(model, scaling, params)
+    return equilibria(model, params, order=order if needed else None, scaling=scaling)

@@ -13,7 +13,7 @@ from .._batches.inputs import Inputs
 from .._derivatives import Caputo, Derivative
 from .._support.names import require_known
 from .._support.precision import in_float64
-from ..models._binding import checked_params
+from ..models._binding import checked_params, needs_order
 from ..models._model import Model
 from .equilibria import equilibria_under
 from .stability import STABLE
@@ -42,7 +42,7 @@ def stability_map(
         at = checked_params(model, {**(params or {}), parameter: value}, scenario)
         for j, q in enumerate(orders):
             one = derivative.with_order(q)
-            if j == 0 or scaling != "none":
+            if j == 0 or needs_order(model, scaling, at):
                 found = equilibria_under(model, one, at, scaling)
             for equilibrium in found:
                 cells = stable.setdefault(

@@ -16,7 +16,7 @@ import numpy as np
 from .._support.names import require_known
 from .._support.precision import in_float64
 from ..models._binding import checked_start
-from ..models._expression import Expression
+from ..models._definition import read_expression
 from ..models._model import Model
 from .equilibria import Equilibrium, effective_params, linearise
 from .gross import net_and_gross
@@ -83,7 +83,7 @@ def next_generation(
     else:
         if isinstance(new_infections, Mapping):
             require_known("infected state", new_infections, infected)
-            texts = [Expression(new_infections.get(state, "0")) for state in infected]
+            texts = [read_expression(model, new_infections.get(state, "0")) for state in infected]
             require_known("name", [n for e in texts for n in e.names], [*model.states, *params])
 
         def incidence(y: Any) -> Any:

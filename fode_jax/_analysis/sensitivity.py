@@ -14,8 +14,8 @@ from .._derivatives import Derivative
 from .._support.names import require_known
 from .._support.precision import in_float64
 from ..models._binding import scaled_params
-from ..models._definition import switch_parameters
-from ..models._expression import TIME, Expression
+from ..models._definition import implied_names, read_expression, switch_parameters
+from ..models._expression import TIME
 from ..models._model import Model
 from . import stability
 from .equilibria import Equilibrium
@@ -33,9 +33,11 @@ def measure(
     inputs: Inputs, changes: Mapping[str, Any], ts: Any, of: Sequence[str], **options: Any
 ) -> Any:
     """[time, output]: expressions in the states and parameters, along one run."""
-    model, expressions = inputs.model, [Expression(text) for text in of]
+    model, expressions = inputs.model, [read_expression(inputs.model, text) for text in of]
     require_known(
-        "name", [n for e in expressions for n in e.names], [*model.states, *model.parameters, TIME]
+        "name",
+        [n for e in expressions for n in e.names],
+        [*model.states, *model.parameters, *implied_names(model), TIME],
     )
     derivative, params, y0 = inputs.with_values(changes)
     sol = model.simulate(derivative, ts, params, y0, **options)
@@ -108,7 +110,7 @@ def equilibrium_sensitivity(at: Equilibrium) -> xr.Dataset:
 
     Under scaling, q is an input too.
     """
-    model, names = at.model, [*at.params, *(["q"] if at.scaling != "none" else [])]
+    model, names = at.model, [*at.params, *(["q"] if at.moves_with_order else [])]
     if (
         np.isnan(at.eigenvalues).any()
         or np.abs(at.eigenvalues).min() <= 1e-10 * np.abs(at.eigenvalues).max()

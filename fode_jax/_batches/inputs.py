@@ -11,6 +11,7 @@ from .._checks import is_concrete
 from .._derivatives import Derivative
 from .._support.names import require_known
 from ..models._binding import checked_params, checked_start, in_state_order
+from ..models._definition import with_given
 from ..models._model import Model
 from .batch import simulate_batch
 
@@ -45,6 +46,7 @@ class Inputs:
         varied: Mapping[str, Any] | None = None,
     ) -> "Inputs":
         """`varied` inputs need no other value: their first stands in."""
+        model = with_given(model, {*(params or {}), *(set(varied or {}) - {"q"})})
         derivative = in_state_order(model, derivative)
         first = {name: float(np.ravel(values)[0]) for name, values in (varied or {}).items()}
         per_state = np.size(derivative.q) > 1 or any(

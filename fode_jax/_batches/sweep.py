@@ -19,6 +19,7 @@ from .._support.folders import Contents, require_writable, staged
 from .._support.output import atomically, resumable
 from .._support.precision import setting
 from .._support.progress import reporting
+from ..models._binding import scaled_params
 from ..models._model import Model
 from .cluster import run_tasks
 from .design import Design
@@ -74,6 +75,7 @@ def _describe(
     model, derivative = inputs.model, inputs.derivative
     # A function has no text to compare, so its values at a few points stand for it.
     _, params, y0 = inputs.with_values({})
+    params = scaled_params(model, params, 0.6, "none")
     probes = [
         model.rhs(t, np.array(list(y0.values())) * 1.1 + 0.1, params)
         for t in ts[:: max(len(ts) // 4, 1)]
@@ -94,7 +96,7 @@ def _describe(
     )
     return {
         "model": model.name,
-        "equations": model.equations,
+        "equations": model.equations and {**model.equations, **model.definitions},
         "derivative": derivative.name,
         "fixed": {
             name: value for name, value in inputs.values.items() if name not in design.columns

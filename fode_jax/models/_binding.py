@@ -12,7 +12,18 @@ from .._checks import is_concrete
 from .._derivatives import Derivative
 from .._solvers.inputs import as_array, refuse_dates
 from .._support.names import require_known
-from ._definition import Definition, Scenario, expressions, switch_parameters, switch_times
+from ._definition import (
+    Definition,
+    Scenario,
+    defined,
+    expressions,
+    implied_names,
+    switch_parameters,
+    switch_times,
+    uses_order,
+)
+from ._equations import always_raised
+from ._expression import ORDER
 from ._units import infer_units
 
 SCALINGS = ("none", "rates", "all")
@@ -31,7 +42,13 @@ def checked_params(
     if not isinstance(params, Mapping | None):
         raise TypeError(f"params must be a dict with the keys {model.parameters}.")
     chosen = _scenario(model, scenario)
-    require_known("parameter", params or {}, model.parameters)
+    if fixed := [name for name in params or {} if name in model.definitions]:
+        raise ValueError(
+            f"{fixed[0]} is defined as {model.definitions[fixed[0]]}, so it takes no value. "
+            "Change what it is made of, or remove its definition."
+        )
+    names = [*model.parameters, *(name for name in implied_names(model) if name in (params or {}))]
+    require_known("parameter", params or {}, names)
     values = {**model.defaults, **(chosen.params if chosen else {}), **(params or {})}
     if missing := [name for name in model.parameters if name not in values]:
         hint = f", or name a scenario: {', '.join(model.scenarios)}" if model.scenarios else ""
@@ -39,7 +56,7 @@ def checked_params(
             f"No value for {', '.join(missing)}. Give each in params (-p NAME=VALUE){hint}."
         )
     checked = {}
-    for name in model.parameters:
+    for name in names:
         value = checked[name] = _number(values[name])
         low, high = model.ranges.get(name, (-math.inf, math.inf))
         # In a batch, a bad member fails alone.
@@ -127,18 +144,36 @@ def _rate_names(model: Definition) -> Sequence[str]:
 def powered_names(model: Definition, scaling: str) -> list[str]:
     """The parameters that `scaling` raises to the power q."""
     require_known("scaling", [scaling], SCALINGS)
+    if scaling != "none" and uses_order(model):
+        raise ValueError("These equations raise their rates to q themselves. Leave scaling out.")
     names = (
         () if scaling == "none" else _rate_names(model) if scaling == "rates" else model.parameters
     )
     return [name for name in names if name not in switch_parameters(model)]
 
 
+def raised_in_text(model: Definition) -> list[str]:
+    """The parameters that the equations raise to the power q themselves."""
+    texts = [*expressions(model).values(), *defined(model).values()]
+    raised = always_raised(texts) if uses_order(model) else set()
+    return [name for name in model.parameters if name in raised]
+
+
+def needs_order(model: Definition, scaling: str, params: Mapping[str, Any] | None = None) -> bool:
+    """Whether the right-hand side changes with the order."""
+    return scaling != "none" or (uses_order(model) and ORDER not in (params or {}))
+
+
 def scaled_params(
     model: Definition, params: Mapping[str, Any], q: Any, scaling: str
 ) -> dict[str, Any]:
-    names = powered_names(model, scaling)
-    if names and (q is None or np.size(q) != 1):
-        raise ValueError(f"scaling={scaling!r} needs one order for all the states.")
+    """The values that the right-hand side takes at this order."""
+    names, takes_order = powered_names(model, scaling), needs_order(model, "none", params)
+    if (names or takes_order) and (q is None or np.size(q) != 1):
+        what = f"scaling={scaling!r}" if names else "A power q in the equations"
+        raise ValueError(f"{what} needs one order for all the states.")
+    if takes_order:
+        return {**params, ORDER: _number(np.reshape(q, ()))}
     return raised_to_order(params, names, q)
 
 

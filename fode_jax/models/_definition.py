@@ -1,16 +1,16 @@
 """What a model is made of, checked."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._solvers.inputs import refuse_dates
 from .._support.names import require_known
-from ._expression import CONSTANTS, TIME, Expression
+from ._equations import Equations
+from ._expression import CONSTANTS, ORDER, TIME, Expression
 from ._syntax import is_name, quoted
 
 
@@ -44,6 +44,7 @@ class Definition:
     infected: Sequence[str] = ()
     thresholds: Mapping[str, str] = dataclasses.field(default_factory=dict)
     equations: Mapping[str, str] | None = None
+    definitions: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for field in ("states", "parameters", "infected", "rates"):
@@ -53,39 +54,65 @@ class Definition:
             object.__setattr__(self, field, None if names is None else tuple(names))
         series = {name: _covariate(name, *pair) for name, pair in self.covariates.items()}
         object.__setattr__(self, "covariates", series)
-        names = [*self.states, *self.parameters, *self.covariates]
+        if list(self.definitions) != list(defined(self)):
+            raise ValueError("Give definitions to Model.from_equations, with the equations.")
+        names = [*self.states, *self.parameters, *self.covariates, *self.definitions]
+        taken = {TIME, *CONSTANTS} - (set(self.parameters) & set(CONSTANTS))
         for name in names:
-            if not is_name(name) or name == TIME or name in CONSTANTS or names.count(name) > 1:
+            if not is_name(name) or name in taken or names.count(name) > 1:
                 raise ValueError(
-                    f"{quoted(str(name))} cannot name a state, parameter or covariate. Use each "
-                    "name once, made of a letter then letters, digits or _; t and pi are taken."
+                    f"{quoted(str(name))} cannot name a state, parameter, covariate or definition. "
+                    "Use each name once, made of a letter then letters, digits or _; "
+                    "t and pi are taken."
                 )
         require_known(
             "parameter", [*self.defaults, *self.ranges, *(self.rates or ())], self.parameters
         )
         require_known("state", self.infected, self.states)
         for text in self.thresholds.values():
-            require_known("parameter", Expression(text).names, self.parameters)
-
-
-class Equations:
-    """The right-hand side of a model made from text."""
-
-    def __init__(self, equations: Mapping[str, str]) -> None:
-        self.expressions = {state: Expression(text) for state, text in equations.items()}
-        self.switch_times = [time for e in self.expressions.values() for time in e.switch_times]
-
-    def __repr__(self) -> str:
-        return f"Equations({self.expressions!r})"
-
-    def __call__(self, t: Any, y: Any, params: Mapping[str, Any]) -> jax.Array:
-        values = {**params, TIME: t, **dict(zip(self.expressions, y, strict=True))}
-        return jnp.stack([jnp.asarray(e(values), y.dtype) for e in self.expressions.values()])
+            require_known("parameter", read_expression(self, text).names, self.parameters)
 
 
 def expressions(model: Definition) -> dict[str, Expression]:
     """Each state's equation; none for a model that is a Python function."""
     return model.function.expressions if isinstance(model.function, Equations) else {}
+
+
+def defined(model: Definition) -> dict[str, Expression]:
+    """Each definition, in terms of the states and parameters."""
+    return model.function.definitions if isinstance(model.function, Equations) else {}
+
+
+def read_expression(model: Definition, text: str) -> Expression:
+    """One that may use the model's definitions."""
+    return model.function.read(text) if isinstance(model.function, Equations) else Expression(text)
+
+
+def uses_order(model: Definition) -> bool:
+    """Whether q stands for the order in its equations."""
+    in_text = isinstance(model.function, Equations) and model.function.uses_order
+    return in_text and ORDER not in model.parameters
+
+
+def implied_names(model: Definition) -> list[str]:
+    """Those that have a value unless a call gives them another: pi, and the order."""
+    names = model.function.names if isinstance(model.function, Equations) else []
+    constants = [name for name in CONSTANTS if name in names and name not in model.parameters]
+    return [*constants, ORDER] if uses_order(model) else constants
+
+
+Defined = TypeVar("Defined", bound=Definition)
+
+
+def with_given(model: Defined, names: Collection[str]) -> Defined:
+    """With those of its implied names that are given as parameters."""
+    given = tuple(name for name in implied_names(model) if name in names)
+    return _with_parameters(model, given) if given else model
+
+
+@functools.lru_cache(maxsize=32)
+def _with_parameters(model: Any, names: tuple[str, ...]) -> Any:
+    return dataclasses.replace(model, parameters=(*model.parameters, *names))
 
 
 def switch_times(model: Definition) -> list[Expression]:

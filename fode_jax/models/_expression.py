@@ -13,9 +13,9 @@ import scipy.special
 
 from .._checks import is_concrete
 from .._support.names import unknown_name
-from ._syntax import Call, Name, Node, Number, names_in, parse, quoted, walk
+from ._syntax import Call, Name, Node, Number, names_in, parse, quoted, spelt_out, walk
 
-TIME = "t"
+TIME, ORDER = "t", "q"
 CONSTANTS = {"pi": math.pi}
 SWITCHES = {"after": 1, "between": 2}
 
@@ -76,14 +76,15 @@ class Expression:
         return _evaluate(self.tree, values)
 
     def __repr__(self) -> str:
-        return f"Expression({self.text!r})"
+        return f"Expression({spelt_out(self.tree)})"
 
 
 def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
     if isinstance(node, Number):
         return node.value
     if isinstance(node, Name):
-        return CONSTANTS[node.name] if node.name in CONSTANTS else values[node.name]
+        is_constant = node.name in CONSTANTS and node.name not in values
+        return CONSTANTS[node.name] if is_constant else values[node.name]
     function = node.function
     arguments = [_evaluate(argument, values) for argument in node.arguments]
     if function in SWITCHES:

@@ -21,8 +21,9 @@ from ._binding import (
     require_covariates,
     scaled_params,
 )
-from ._definition import Definition, Equations
-from ._expression import TIME, Expression
+from ._definition import Definition, defined, read_expression
+from ._equations import Equations
+from ._expression import CONSTANTS, ORDER, TIME
 from ._hints import likely_slips
 from ._syntax import quoted
 
@@ -43,22 +44,26 @@ class Model(Definition):
         infected: The states that carry the disease, for the reproduction number.
         thresholds: Named expressions in the parameters, such as R0.
         equations: The text that the model was made from, if it was.
+        definitions: Named expressions that the equations, and what is observed, may use.
     """
 
     @classmethod
     def from_equations(cls, equations: Mapping[str, str], **details: Any) -> "Model":
         """A model from {state: right-hand side}. Every other name but t and pi is a parameter.
 
-        Keywords are those of `Model`. The text is parsed, and never executed.
+        In a power of parameters, such as `r^q`, q is the order. Keywords are those of `Model`, such
+        as `definitions={"N": "S + I + R"}`. The text is parsed, and never executed.
         """
         if not isinstance(equations, Mapping) or not 0 < len(equations) <= MAX_STATES:
             raise ValueError(
                 f'Give from 1 to {MAX_STATES} equations as a dict, such as {{"N": "r*N"}}.'
             )
-        function = Equations(equations)
-        given = {*equations, *details.get("covariates", ()), TIME}
-        used = dict.fromkeys(name for e in function.expressions.values() for name in e.names)
-        parameters = [name for name in used if name not in given]
+        covariates = details.get("covariates", ())
+        function = Equations(equations, details.get("definitions"), covariates)
+        given = {*equations, *covariates, TIME}
+        implied = {*CONSTANTS, ORDER} if function.uses_order else set(CONSTANTS)
+        implied -= {*details.get("defaults", ()), *details.get("ranges", ())}
+        parameters = [name for name in function.names if name not in given | implied]
         if len(parameters) > MAX_PARAMETERS:
             raise ValueError(f"The equations have more than {MAX_PARAMETERS} parameters.")
         for time in function.switch_times:
@@ -122,8 +127,26 @@ class Model(Definition):
         scenario: str | None = None,
     ) -> Any:
         """The value of a threshold such as "R0", or of any expression in the parameters."""
-        parsed = Expression(self.thresholds.get(expression, expression))
+        parsed = read_expression(self, self.thresholds.get(expression, expression))
         require_known("parameter", parsed.names, [*self.parameters, *self.thresholds])
         values = checked_params(self, params, scenario)
-        values |= {name: Expression(text)(values) for name, text in self.thresholds.items()}
+        values |= {
+            name: read_expression(self, text)(values) for name, text in self.thresholds.items()
+        }
         return parsed(values)
+
+    def derived(
+        self,
+        derivative: Derivative,
+        solution: Solution,
+        params: Mapping[str, Any] | None = None,
+        *,
+        scenario: str | None = None,
+        scaling: str = "none",
+    ) -> dict[str, jax.Array]:
+        """Each definition at the times of a `solution`, given the arguments that simulated it."""
+        q, ts = in_state_order(self, derivative).q, solution.ts
+        values = scaled_params(self, checked_params(self, params, scenario), q, scaling)
+        values |= {name: jnp.interp(ts, *series) for name, series in self.covariates.items()}
+        values |= {TIME: ts, **dict(zip(self.states, solution.ys.T, strict=True))}
+        return {name: jnp.broadcast_to(e(values), ts.shape) for name, e in defined(self).items()}

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NoReturn
 
 MAX_LENGTH = 10_000
@@ -16,7 +16,8 @@ _TOKEN = re.compile(
 )
 # As pasted from a paper or a word processor.
 _TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "²": "^2", "³": "^3"}
+    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "²": "^2", "³": "^3", "∗": "*"}
+    | {"[": "(", "]": ")", "{": "(", "}": ")"}
 )
 
 
@@ -51,6 +52,27 @@ def walk(node: Node) -> Iterator[Node]:
         yield node
         if isinstance(node, Call):
             pending += reversed([*node.arguments, *(value for _, value in node.keywords)])
+
+
+def call(function: str, *arguments: Node, keywords: tuple = ()) -> Call:
+    children = [*arguments, *(value for _, value in keywords)]
+    depth = 1 + max((child.depth for child in children if isinstance(child, Call)), default=0)
+    return Call(function, arguments, keywords, depth)
+
+
+def rewritten(node: Node, change: Callable[[Node], Node]) -> Node:
+    """With `change` applied to every node, from the leaves up."""
+    if isinstance(node, Call):
+        arguments = [rewritten(argument, change) for argument in node.arguments]
+        node = call(node.function, *arguments, keywords=node.keywords)
+    return change(node)
+
+
+def spelt_out(node: Node) -> str:
+    """Text that tells any two trees apart."""
+    if isinstance(node, Call):
+        return f"{node.function}({', '.join(map(spelt_out, node.arguments))})"
+    return node.name if isinstance(node, Name) else repr(node.value)
 
 
 def names_in(node: Node) -> list[str]:
@@ -95,11 +117,10 @@ class _Parser:
         self.fail(f"{token!r} is not allowed here. Use numbers, names, + - * / ^ ( ).{switch}")
 
     def call(self, function: str, *arguments: Node, keywords: tuple = ()) -> Call:
-        children = [*arguments, *(value for _, value in keywords)]
-        depth = 1 + max((child.depth for child in children if isinstance(child, Call)), default=0)
-        if depth > MAX_DEPTH:
+        node = call(function, *arguments, keywords=keywords)
+        if node.depth > MAX_DEPTH:
             self.fail(f"it chains more than {MAX_DEPTH} operations. Group its terms in brackets.")
-        return Call(function, arguments, keywords, depth)
+        return node
 
     def sum(self) -> Node:
         node = self.product()

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy.linalg
 
-from ._expression import CONSTANTS, SWITCHES, TIME, Expression
+from ._expression import ORDER, SWITCHES, TIME, Expression
 from ._syntax import Call, Name, Node, Number, names_in
 from ._terms import factors, sign_of, terms
 
@@ -64,7 +64,7 @@ class _Constraints:
         if isinstance(node, Number):
             return self.plain if node.value else None
         if isinstance(node, Name):
-            return self.plain if node.name in CONSTANTS else self.unit[node.name]
+            return self.unit.get(node.name, self.plain)  # pi and the order have none
         if node.function in ("+", "-"):
             return functools.reduce(self.equate, map(self.of, _with_logs_joined(node)))
         function, parts = node.function, [self.of(argument) for argument in node.arguments]
@@ -142,7 +142,7 @@ def infer_units(
     # Units must agree whatever a fitted exponent is. Two unrelated values near 1 stand for all.
     for side in (-1, 1):
         values = {name: 1 + side * 0.1 / np.sqrt(2 + i) for i, name in enumerate(symbols)}
-        system = _Constraints(symbols, values)
+        system = _Constraints(symbols, {ORDER: 1.0} | values)
         for state, equation in equations.items():
             system.equate(system.of(equation.tree), system.unit[state] - system.unit[clock(state)])
         dynamic += system.rows

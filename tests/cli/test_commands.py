@@ -49,6 +49,20 @@ def test_simulate_equations_from_a_file(fode, tmp_path, name, text, more):
     np.testing.assert_allclose(table["y"], [3 * exact_ml(-2, q) for q in (0.5, 0.8)], rtol=1e-5)
 
 
+def test_a_file_as_a_paper_prints_it(fode, tmp_path):
+    (tmp_path / "paper.txt").write_text(
+        "D^α x(t) = -k^α*x(t),\nD^α y(t) = k^α*x(t),\nshare = x/(x + y)\n"
+        "α = 0.6, k = 1, total = 10, typo = 1\nx(0) = total - y, y(0) = 2\n",
+        encoding="utf-8",
+    )
+    more = "-p", "k=8/3", "-p", "total=4", "--until", 1, "--points", 2
+    _, out, err = fode("simulate", tmp_path / "paper.txt", *more)
+    assert "states x, y; definitions share; parameters k = 2.66667; q is the order" in err
+    assert "no equation uses typo." in err
+    last = pd.read_csv(io.StringIO(out)).iloc[-1]
+    assert last["share"] == pytest.approx(exact_ml(-((8 / 3) ** 0.6), 0.6) / 2, rel=1e-5)
+
+
 def test_max_step_finds_a_pulse_between_the_outputs(fode, tmp_path):
     (tmp_path / "pulse.txt").write_text("dy/dt = exp(-((t - 31.3)/0.02)^2)")
     more = "--y0", "y=1", "--points", 2, "--max-step", 0.05

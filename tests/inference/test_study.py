@@ -299,3 +299,17 @@ def test_a_model_files_priors_are_used_and_its_values_mentioned(fode, monkeypatc
     err = fode("fit", ROOT / "data" / "yeast.csv", *options, "--out", tmp_path)[2]
     assert "'K': 660.0" in err and "'q': '0.8'" in err
     assert "--prior r=2" in err
+
+
+def test_a_definition_is_observed_and_a_power_q_keeps_the_priors_free_of_units():
+    data = pd.DataFrame({"t": np.arange(8.0), "total": np.linspace(2, 9, 8)})
+    model = {
+        "equations": {"a": "pi - k^q*a", "b": "k^q*a"},
+        "definitions": {"total": "a + b"},
+    }
+    setup = prepare(fi.Study(data=data, model=model, priors={"pi": "HalfNormal(1)"}))
+    (observed,) = setup.observations
+    assert observed.expression({"a": 1.0, "b": 2.0}) == 3
+    assert setup.parameters == ["k", "pi"]
+    assert setup.study.priors["k"].endswith(" / 7")
+    assert setup.unit_warning is None

@@ -41,7 +41,7 @@ def test_names_that_mean_something_elsewhere_are_ordinary():
     [
         ("__import__('os')", "'_' is not allowed"),
         ("x.real", "'.' is not allowed"),
-        ("x[0]", r"'\[' is not allowed"),
+        ("x[0]", "Unknown function 'x'"),
         ("open(x)", "Unknown function 'open'"),
         ("gamma(x)", r"write gamma\*"),
         ("2x", "Write products with"),

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from fode_jax.models._expression import Expression
-from fode_jax.models._syntax import Call, Name, Node
+from fode_jax.models._syntax import Call, Name, Node, spelt_out
 
 from .modules import Module
 
@@ -28,14 +28,7 @@ class Formula(Module):
             return node
 
         tree = blanked(expression.tree)
-        self.template, self.numbers = Expression(_text(tree), tree), numbers
+        self.template, self.numbers = Expression(spelt_out(tree), tree), numbers
 
     def __call__(self, orders: Mapping[str, Any]) -> Any:
         return self.template({**orders, **{f"#{i}": x for i, x in enumerate(self.numbers)}})
-
-
-def _text(node: Node) -> str:
-    if isinstance(node, Call):
-        return f"{node.function}({', '.join(map(_text, node.arguments))})"
-    assert isinstance(node, Name)
-    return node.name

@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 import fode_jax as fj
 from fode_jax.models._binding import break_times, powered_names, raised_to_order
-from fode_jax.models._definition import expressions
-from fode_jax.models._expression import Expression
+from fode_jax.models._definition import expressions, uses_order
+from fode_jax.models._expression import ORDER, Expression
 
 from .._study.fluxes import order_of_flux
 from .._study.setup import Setup
@@ -85,6 +85,7 @@ class Rates(eqx.Module):
     function: Callable[..., Any] = eqx.field(static=True)
     parameters: tuple[str, ...] = eqx.field(static=True)
     powered: tuple[str, ...] = eqx.field(static=True)
+    takes_order: bool = eqx.field(static=True)
     changes: tuple[tuple[tuple[str, Expression], ...], ...] = eqx.field(static=True)
     change_times: list[Float[np.ndarray, ""]]
     covariates: dict[str, tuple[np.ndarray, np.ndarray]]
@@ -94,6 +95,7 @@ class Rates(eqx.Module):
         self.function = model.function if expressions(model) else _PythonFunction.of(model)
         self.parameters = tuple(setup.parameters)
         self.powered = tuple(powered_names(model, setup.scaling))
+        self.takes_order = uses_order(model)
         self.changes = tuple(tuple(change.items()) for _, change in changes)
         self.change_times = [np.asarray(time) for time, _ in changes]
         self.covariates = {n: (x.times, x.values[group]) for n, x in setup.covariates.items()}
@@ -105,7 +107,7 @@ class Rates(eqx.Module):
 
     def regimes(self, values: Mapping[str, Array], q: Array) -> Regimes:
         fitted = {name: values[name] for name in self.parameters}
-        regimes = [fitted]
+        regimes = [fitted | {ORDER: jnp.reshape(q, ())} if self.takes_order else fitted]
         for change in self.changes:
             regimes.append(regimes[-1] | {name: new(fitted) for name, new in change})
         return [raised_to_order(regime, self.powered, q) for regime in regimes]

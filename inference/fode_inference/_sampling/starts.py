@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
+from fode_jax.models._binding import needs_order
 from fode_jax.models._definition import expressions
-from fode_jax.models._expression import TIME
+from fode_jax.models._expression import ORDER, TIME
 
 from .._density.posterior import Posterior
 from .._study.observations import direct_measure
@@ -79,7 +80,7 @@ def from_slopes(posterior: Posterior) -> Vector | None:
         return None
     by_time = [observed_starts(posterior, time) for time in times]
     data = {state: np.array([row[f"{state}_0"] for row in by_time]) for state in model.states}
-    known = data | {TIME: times[:, None]}
+    known = data | {TIME: times[:, None], ORDER: 1.0}
     for name, own in setup.covariates.items():
         known[name] = np.transpose([np.interp(times, own.times, row) for row in own.values])
     centre = prior_centre(posterior)
@@ -161,6 +162,6 @@ def at_order_one(source: Posterior, target: Posterior, z: Vector) -> Vector:
     """For an ordinary `target`: with rates that change as much in the usual spacing."""
     setup, values = source.setup, source.quantities(z)
     order = np.mean([values[name] for name in setup.free_orders] or 1.0)
-    pace = setup.spacing ** (order - 1) if setup.scaling == "none" else 1.0
+    pace = setup.spacing ** (order - 1) if not needs_order(setup.model, setup.scaling) else 1.0
     rates = {n: values[n] * pace**power for n, power in setup.per_time.items() if n in values}
     return with_values(target, carried_over(source, target, z), rates)

@@ -80,7 +80,12 @@ def _cells(key: str, entry: ObserveSection, table: Table, labels: Sequence[str])
 
 
 def build_observation(
-    key: str, entry: ObserveSection, table: Table, labels: Sequence[str], by_every_row: bool = False
+    key: str,
+    entry: ObserveSection,
+    expression: Expression,
+    table: Table,
+    labels: Sequence[str],
+    by_every_row: bool = False,
 ) -> tuple[Observation, list[Remark]]:
     """Older results took an incidence's intervals `by_every_row` of the table."""
     if sum(x is not None for x in (entry.of, entry.incidence, entry.cumulative)) > 1:
@@ -101,7 +106,7 @@ def build_observation(
         details["errors"] = known / cells.values if noise == "lognormal" else known
     if entry.trials is not None:
         details["trials"], cells.values = cells.trials, cells.values / cells.trials
-    expression, is_ar1 = Expression(getattr(entry, entry.key) or key), entry.residuals == "ar1"
+    is_ar1 = entry.residuals == "ar1"
     observation = Observation(
         name,
         expression,

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Mapping
 
 from fode_jax import Model
+from fode_jax.models._definition import defined
 
 from .._tables.headers import matches
 from .._tables.table import Table
@@ -18,7 +19,7 @@ def variable_name(column: str) -> str:
 
 
 def default_observe(model: Model, table: Table, taken: list[str]) -> dict[str, ObserveSection]:
-    """Columns named like states. Position in the table never counts."""
+    """Columns named like states, or exactly like definitions. Position never counts."""
     headers = [
         name for name in [*table.series, *table.problems] if name not in (*taken, *table.doses)
     ]
@@ -27,6 +28,11 @@ def default_observe(model: Model, table: Table, taken: list[str]) -> dict[str, O
         state: ObserveSection(of=state)
         for state in model.states
         if state in headers or matches(state, loose)
+    }
+    found |= {
+        name: ObserveSection(of=name)
+        for name, expression in defined(model).items()
+        if name in headers and set(expression.names) & set(model.states)
     }
     if not found:
         example = f"{model.states[0]}={headers[0]}" if headers else "STATE=COLUMN"

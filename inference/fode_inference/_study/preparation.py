@@ -8,6 +8,7 @@ import numpy as np
 from fode_jax import Model
 from fode_jax._support.names import require_known, within
 from fode_jax.models._binding import require_covariates
+from fode_jax.models._definition import read_expression, with_given
 
 from .._tables.headers import find
 from .._tables.reading import FIRST_ROW
@@ -54,7 +55,7 @@ def prepare(
     with within("[model]"):
         named = group_labels(table, study.observe)
         covariates = {n: treatments.read_covariate(table, n, named) for n in study.model.covariates}
-        model = build_model(study.model, table, covariates)
+        model = with_given(build_model(study.model, table, covariates), set(study.priors) - {"q"})
         operator = Operator(study.model, model)
     scheme = fixed_step_scheme(study.solver, study.model.derivative)
 
@@ -67,7 +68,7 @@ def prepare(
         else [*table_checks.repeats(study, entries, table), *table_checks.doses(study, table)]
     )
     by_every_row = stored is not None and stored < _OWN_INTERVALS_FROM
-    observations = _observations(entries, table, groups, by_every_row, remarks)
+    observations = _observations(model, entries, table, groups, by_every_row, remarks)
     times = np.unique(table.times)
     origin = find_origin(study.data, table, observations)
     require_covariates(model, origin, times)
@@ -165,6 +166,7 @@ def _require_separable(
 
 
 def _observations(
+    model: Model,
     entries: dict[str, ObserveSection],
     table: Table,
     groups: tuple[str, ...],
@@ -174,7 +176,8 @@ def _observations(
     observations = []
     for key, entry in entries.items():
         with within(f"[observe.{key[:60]}]"):
-            observation, own = build_observation(key, entry, table, groups, by_every_row)
+            measured = read_expression(model, getattr(entry, entry.key) or key)
+            observation, own = build_observation(key, entry, measured, table, groups, by_every_row)
         observations.append(observation)
         remarks += own
     if sum(len(o.values) for o in observations) > MAX_OBSERVATIONS:

@@ -7,8 +7,8 @@ import numpy as np
 
 from fode_jax import Model
 from fode_jax._support.names import require_known, unknown_name, within
-from fode_jax.models._binding import powered_names
-from fode_jax.models._definition import switch_parameters
+from fode_jax.models._binding import powered_names, raised_in_text
+from fode_jax.models._definition import implied_names, switch_parameters
 from fode_jax.models._expression import TIME
 
 from . import default_priors
@@ -37,7 +37,7 @@ class Quantities:
         self._from_table = from_table
         self._given, self._shock_sds = study.priors, [sd_name(state) for state in shocked]
         with within("[model]"):
-            self._powered = powered_names(model, study.model.scaling)
+            self._powered = powered_names(model, study.model.scaling) or raised_in_text(model)
         extra = self._extra_parameters()
         self.parameters = [*model.parameters, *extra]
         self.vary = self._varying(study.model.vary, groups)
@@ -76,7 +76,8 @@ class Quantities:
     def _extra_parameters(self) -> list[str]:
         """Those of the kernel and of the observations, such as a reporting rate."""
         model = self.model
-        known = [*model.states, *model.parameters, *model.covariates]
+        known = [*model.states, *model.parameters, *model.covariates, *implied_names(model)]
+        known += model.definitions
         extra = [name for name in self.operator.parameters if name not in known]
         for observation in self.observations:
             expression = observation.expression

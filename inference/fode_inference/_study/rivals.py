@@ -76,10 +76,11 @@ def own_rivals(setup: Setup) -> dict[str, Setup]:
 def _prepared(setup: Setup, rival: RivalSection) -> Setup:
     """It is measured as the study is, and has the study's prior wherever it shares a name."""
     study = setup.study
-    texts = " ".join((rival.equations or {}).values())
+    texts = " ".join({**(rival.equations or {}), **(rival.definitions or {})}.values())
     section = ModelSection(
         name=rival.name,
         equations=rival.equations,
+        definitions=rival.definitions,
         derivative="ordinary",
         breaks=study.model.breaks,
         covariates=[name for name in study.model.covariates if name in _words(texts)],
@@ -94,7 +95,8 @@ def _prepared(setup: Setup, rival: RivalSection) -> Setup:
         key = entry.key
         text = rival.observe.get(column, renamed.get(getattr(entry, key), getattr(entry, key)))
         observe[column] = entry.model_copy(update={key: text})
-        if lacking := _words(text) & set(setup.model.states) - set(model.states):
+        own = {*model.states, *model.definitions}
+        if lacking := _words(text) & {*setup.model.states, *setup.model.definitions} - own:
             raise ValueError(
                 f"It has no state {min(lacking)!r}, which {column} measures. Name its states as "
                 f'your model does, or say what the column is: observe = {{{column} = "..."}}.'

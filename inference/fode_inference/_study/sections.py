@@ -96,6 +96,7 @@ class RivalSection(_Section):
 
     name: str | None = None
     equations: dict[str, str] | None = None
+    definitions: dict[str, str] | None = None
     label: str | None = None
     observe: dict[str, str] = {}  # what each column measures, where that differs
     priors: dict[str, str | Number] = {}
@@ -113,7 +114,7 @@ def _as_rival(given: Any) -> Any:
     if hasattr(given, "simulate"):
         if given.equations is None:
             raise ValueError("A rival must be made from text, so that the result can hold it.")
-        return {"equations": dict(given.equations)}
+        return {"equations": dict(given.equations), "definitions": dict(given.definitions) or None}
     is_bare = isinstance(given, Mapping) and not set(given) & set(RivalSection.model_fields)
     return {"equations": given} if is_bare else given
 
@@ -121,6 +122,7 @@ def _as_rival(given: Any) -> Any:
 class ModelSection(_Section):
     name: str | None = None
     equations: dict[str, str] | None = None
+    definitions: dict[str, str] | None = None
     python: Any = Field(default=None, exclude=True, repr=False)
     derivative: DerivativeName = "caputo"
     orders: Literal["shared", "per_state"] = "shared"
@@ -159,6 +161,8 @@ class ModelSection(_Section):
     def _has_one_source(self) -> "ModelSection":
         if sum(x is not None for x in (self.name, self.equations, self.python)) != 1:
             raise ValueError('Give either name = "..." or a [model.equations] table.')
+        if self.definitions and self.equations is None:
+            raise ValueError("Definitions go with a [model.equations] table.")
         return self
 
 
@@ -308,7 +312,8 @@ def _expanded(sections: dict[str, Any]) -> dict[str, Any]:
 
 def _first_problem(error: pydantic.ValidationError) -> str:
     problem = error.errors()[0]
-    depth = 3 if problem["loc"][:1] == ("observe",) or "equations" in problem["loc"] else 2
+    in_text = {"equations", "definitions"}.intersection(problem["loc"])
+    depth = 3 if problem["loc"][:1] == ("observe",) or in_text else 2
     place = ".".join(map(str, problem["loc"][:depth]))
     if problem["type"] == "value_error":
         return (f"In [{place}]: " if place else "") + str(problem["ctx"]["error"])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import fode_jax as fj
 from fode_jax._derivatives import BY_NAME, NonSingular
 from fode_jax._solvers.schemes import SCHEMES, derivative_of
-from fode_jax.models._definition import expressions
+from fode_jax.models._definition import defined, expressions, uses_order
 from fode_jax.models._expression import TIME, Expression
 
 from .._tables.options import Options
@@ -51,8 +51,10 @@ def build_model(
         for name, x in own.items()
     }
     if section.equations is not None:
-        model = fj.Model.from_equations(section.equations, covariates=covariates)
-        used = {name for expression in expressions(model).values() for name in expression.names}
+        model = fj.Model.from_equations(
+            section.equations, definitions=section.definitions or {}, covariates=covariates
+        )
+        used = {name for e in (expressions(model) | defined(model)).values() for name in e.names}
         if unused := set(covariates) - used:
             raise ValueError(f"The covariate {min(unused)!r} appears in no equation.")
     elif covariates:
@@ -84,7 +86,10 @@ def as_text_section(section: ModelSection, model: fj.Model) -> dict[str, Any]:
     if model.name in fj.models.names() and model.function is fj.models.get(model.name).function:
         source: dict[str, Any] = {"name": model.name}
     elif model.equations is not None and not model.covariates:
-        source = {"equations": dict(model.equations)}
+        source = {
+            "equations": dict(model.equations),
+            "definitions": dict(model.definitions) or None,
+        }
     else:
         return {}
     rates = None if model.rates is None else list(model.rates)
@@ -124,6 +129,8 @@ class Operator:
             raise ValueError("The normalization may depend on q alone.")
         if self._per_state and section.scaling != "none":
             raise ValueError('Scaling needs one order for all states: use orders = "shared".')
+        if self._per_state and uses_order(model):
+            raise ValueError('A power q needs one order for all states: use orders = "shared".')
         names = self._kernel.names if self._kernel else ()
         self.parameters = [name for name in names if name not in (self._variable, "q")]
         if stray := {TIME, "lag", *model.states, *model.covariates}.intersection(self.parameters):
