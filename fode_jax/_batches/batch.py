@@ -16,12 +16,11 @@ import numpy as np
 
 from .._checks import is_concrete
 from .._derivatives import Caputo, Conformable, Derivative, kernel_of
+from .._solvers.arrays import as_array, as_times
 from .._solvers.collocation import Collocation, choose_resolution
 from .._solvers.exponentials import Tables
 from .._solvers.forms import PacedConformable
 from .._solvers.inputs import (
-    as_array,
-    as_times,
     longest_step,
     make_problem,
     relative_tolerance,

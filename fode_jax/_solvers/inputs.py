@@ -1,7 +1,5 @@
 """Turn the arguments of `solve` into a `Problem`, refusing what makes no sense."""
 
-import contextlib
-import datetime
 import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -13,6 +11,7 @@ import numpy as np
 
 from .._checks import is_concrete
 from .._derivatives import Caputo, Derivative, NonSingular, order_range
+from .arrays import as_array, as_times, joined, per_state
 from .equation import local_power
 from .forms import kernel_at, tiny_time
 from .problem import Layout, Problem
@@ -20,38 +19,10 @@ from .problem import Layout, Problem
 _ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 
 
-def as_array(value: Any, dtype: Any) -> Any:
-    """A NumPy array if the value is known, so that it can be checked at once even inside jit."""
-    return (np if is_concrete(value) else jnp).asarray(value, dtype)
-
-
-def refuse_dates(name: str, value: Any) -> None:
-    """NumPy would read a date as a count of whatever unit it happens to be stored in."""
-    if value is None or isinstance(value, float | int | jax.Array) or not is_concrete(value):
-        return
-    array = np.asarray(value)
-    first = array.flat[0] if array.size else None
-    if array.dtype.kind in "Mm" or isinstance(first, datetime.date | datetime.timedelta):
-        raise TypeError(
-            f"{name} must be plain numbers, in the unit of time of the rates, not dates or "
-            'durations. For days since the first, write (ts - ts[0]) / np.timedelta64(1, "D").'
-        )
-
-
-def as_times(name: str, value: Any) -> Any:
-    refuse_dates(name, value)
-    return as_array(value, jax.dtypes.canonicalize_dtype(float))
-
-
 def _is_number_list(value: Any) -> bool:
     return isinstance(value, list) and all(
         isinstance(item, numbers.Number) or getattr(item, "shape", None) == () for item in value
     )
-
-
-def _join(leaves: list[Any], dtype: Any) -> Any:
-    xp: Any = np if is_concrete(leaves) else jnp
-    return xp.concatenate([xp.ravel(xp.asarray(leaf, dtype)) for leaf in leaves])
 
 
 def _state(y0: Any) -> tuple[Layout, Any]:
@@ -69,29 +40,7 @@ def _state(y0: Any) -> tuple[Layout, Any]:
         )
     floats = [leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"] or [np.dtype(float)]
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats))
-    return Layout(structure, tuple(leaf.shape for leaf in leaves)), _join(leaves, dtype)
-
-
-def per_state(name: str, value: Any, layout: Layout, dtype: Any) -> Any:
-    """One number as shape (1,), or a vector or a pytree like y0 as one number for each state."""
-    if isinstance(value, Mapping):
-        # One number may stand for a whole branch.
-        with contextlib.suppress(ValueError):
-            value = jax.tree.broadcast(value, layout.unflatten(np.zeros(layout.size)))
-    if layout.structure.num_nodes > 1 and jax.tree.structure(value) == layout.structure:
-        leaves = [as_array(leaf, dtype) for leaf in jax.tree.leaves(value)]
-        pairs = list(zip(leaves, layout.shapes, strict=True))
-        if all(leaf.shape in ((), shape) for leaf, shape in pairs):
-            return _join([leaf * np.ones(shape, dtype) for leaf, shape in pairs], dtype)
-    elif not isinstance(value, Mapping):
-        value = as_array(value, dtype)
-        if value.shape in ((), (layout.size,)) or (value.shape,) == layout.shapes:
-            return value.reshape(-1)
-    shapes = jax.tree.map(np.shape, value)
-    raise ValueError(
-        f"{name} has shape {shapes}, but there are {layout.size} states. Give one number, or one "
-        "for each state; to solve for many values at once use jax.vmap or fj.simulate_batch."
-    )
+    return Layout(structure, tuple(leaf.shape for leaf in leaves)), joined(leaves, dtype)
 
 
 def _requirements(problem: Problem) -> Iterator[tuple[Any, Callable[[], str]]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import is_concrete
 from .._derivatives import Derivative
-from .._solvers.inputs import as_array, refuse_dates
+from .._solvers.arrays import as_array, refuse_dates
 from .._support.names import require_known
 from ._definition import (
     Definition,
