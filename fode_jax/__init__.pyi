@@ -30,6 +30,7 @@ from ._derivatives import Caputo as Caputo
 from ._derivatives import CaputoFabrizio as CaputoFabrizio
 from ._derivatives import Conformable as Conformable
 from ._derivatives import Derivative as Derivative
+from ._derivatives import FluxMemory as FluxMemory
 from ._derivatives import GeneralizedCaputo as GeneralizedCaputo
 from ._mittag_leffler import mittag_leffler as mittag_leffler
 from ._solvers.collocation import Collocation as Collocation

@@ -110,6 +110,36 @@ class Conformable(Derivative):
         self.kernel = _as_pytree(kernel, "kernel")
 
 
+class FluxMemory(Derivative):
+    """y' = a + D^(1-q) m: memory on some fluxes of a model that is otherwise ordinary.
+
+    D^(1-q) is the Riemann-Liouville derivative. In equation text, m is what stands in `memory()`;
+    a function for `solve` returns the pair (a, m). Dokoumetzidis, Magin and Macheras (2010),
+    J. Pharmacokinet. Pharmacodyn. 37:507.
+    """
+
+    name: ClassVar[str] = "flux"
+
+    def __init__(self, q: Any) -> None:
+        self.q = _as_order(q)
+
+    @property
+    def places(self) -> tuple[int, ...] | None:
+        """The states whose m may differ from 0, if that is known."""
+        return None
+
+
+class FluxMemoryOfSome(FluxMemory):
+    _places: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, q: Any, places: tuple[int, ...]) -> None:
+        self.q, self._places = q, places
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        return self._places
+
+
 class NonSingular(Derivative):
     """A derivative with a bounded kernel, scaled by `normalization`: M(q), a number or 1."""
 
@@ -157,5 +187,5 @@ class GeneralizedCaputo(Derivative):
 
 
 BY_NAME: dict[str, type[Derivative]] = {
-    kind.name: kind for kind in (Caputo, Conformable, CaputoFabrizio, AtanganaBaleanu)
+    kind.name: kind for kind in (Caputo, Conformable, CaputoFabrizio, AtanganaBaleanu, FluxMemory)
 }

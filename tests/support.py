@@ -114,3 +114,9 @@ def random_walk(times, start, loss, shocks, sigma):
     """The law of the logs of ordinary decay with shocks, observed mostly at a spacing of 1."""
     covariance = shocks**2 * np.minimum.outer(times, times) + sigma**2 * np.eye(len(times))
     return stats.multivariate_normal(np.log(start) - loss * times, covariance)
+
+
+def slopes(function, x, step=1e-6):
+    """The Jacobian of an exact solution, by central differences."""
+    moves = step * np.eye(len(x))
+    return np.transpose([(function(x + h) - function(x - h)) / (2 * step) for h in moves])

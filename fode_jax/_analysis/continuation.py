@@ -14,6 +14,7 @@ from .._derivatives import Derivative
 from .._support.names import require_known
 from .._support.precision import in_float64
 from ..models._binding import checked_params, in_state_order, scaled_params
+from ..models._definition import delays
 from ..models._model import Model
 from . import stability
 from .equilibria import Equilibrium, equilibria_under
@@ -221,6 +222,11 @@ def continuation(
     derivative = in_state_order(model, derivative)
     if np.size(derivative.q) > 1:
         raise ValueError("Continuation needs one order for all states. Try stability_map.")
+    if delays(model):
+        raise ValueError(
+            "Continuation does not follow the roots of a model with delays. Use stability_map, "
+            "or an equilibrium's critical_delay."
+        )
     for value in limits:
         base = checked_params(model, {**(params or {}), parameter: value}, scenario)
     # Irrational positions, because round values are often exactly the bifurcations.

@@ -17,10 +17,10 @@ from ..models._binding import (
     powered_names,
     scaled_params,
 )
-from ..models._definition import expressions
+from ..models._definition import delays, expressions
 from ..models._expression import TIME
 from ..models._model import Model
-from . import stability
+from . import delayed, stability
 from .roots import find_roots
 
 
@@ -42,14 +42,19 @@ class Equilibrium:
 
     @functools.cached_property
     def eigenvalues(self) -> np.ndarray:
-        """By falling real part. NaN where the right-hand side has no derivative."""
+        """By falling real part; with any delays left out. NaN where f has no derivative."""
         if not np.isfinite(self.jacobian).all():
             return np.full(len(self.y), np.nan + 0j)
         return np.sort_complex(np.linalg.eigvals(self.jacobian))[::-1]
 
     @property
     def critical_order(self) -> float:
-        """q* = (2/π) min |arg λ|: under Caputo it is stable below this order, unstable above."""
+        """q* = (2/π) min |arg λ|: under Caputo it is stable below this order, unstable above.
+
+        NaN for a model with delays.
+        """
+        if delays(self.model):
+            return np.nan
         return stability.critical_order(self.eigenvalues)
 
     @property
@@ -67,6 +72,7 @@ class Equilibrium:
         """Whether it belongs to one order alone, as when the rates are raised to the power q."""
         return needs_order(self.model, self.scaling, self.params)
 
+    @in_float64
     def stability(self, derivative: Derivative) -> str:
         """ "stable", "unstable", or "borderline" where the linearisation does not decide."""
         derivative = in_state_order(self.model, derivative)
@@ -75,7 +81,21 @@ class Equilibrium:
                 f"With scaling, this equilibrium belongs to q = {self.order:g} alone. "
                 "Find the equilibria again at the other order."
             )
-        return stability.verdict(self.jacobian, derivative)
+        if not delays(self.model):
+            return stability.verdict(self.jacobian, derivative)
+        return delayed.verdict(
+            delayed.linearise(self.model, self.y, effective_params(self)), derivative
+        )
+
+    @in_float64
+    def critical_delay(self, derivative: Derivative, delay: str | None = None) -> float:
+        """The shortest delay at which stability can change, or infinity if none can change it.
+
+        `delay` names its parameter, if the model has several. The others stay as they are. If it
+        also stands elsewhere in the equations, the equilibrium is followed as it moves.
+        """
+        derivative = in_state_order(self.model, derivative)
+        return delayed.critical_delay(self.model, self.y, effective_params(self), derivative, delay)
 
 
 def effective_params(at: Equilibrium) -> dict[str, Any]:
@@ -146,6 +166,7 @@ def equilibria(
 def equilibria_under(
     model: Model, derivative: Derivative, params: Mapping[str, float], scaling: str
 ) -> list[Equilibrium]:
+    stability.require_whole_states(derivative)
     q = in_state_order(model, derivative).q
     order = float(np.ravel(q)[0]) if np.size(q) == 1 else q
     needed = needs_order(model, scaling, params)

@@ -142,7 +142,8 @@ def global_sensitivity(
         if isinstance(over, Design)
         else dict(zip(over, checked_ranges(over), strict=True))
     )
-    inputs, ts = Inputs.of(model, derivative, params, y0, scenario, columns), np.asarray(ts, float)
+    inputs = Inputs.of(model, derivative, params, y0, scenario, columns, options.get("doses"))
+    ts = np.asarray(ts, float)
     if method == "derivative":
         indices = _by_gradients(inputs, ts, over, size, seed, options)
     else:

@@ -76,7 +76,7 @@ def bifurcation_diagram(
     `parameter` may also be "q". Other keywords go to `simulate_batch`.
     """
     varied = {parameter: np.ravel(values).astype(float)}
-    inputs = Inputs.of(model, derivative, params, y0, scenario, varied)
+    inputs = Inputs.of(model, derivative, params, y0, scenario, varied, options.get("doses"))
     ts = np.linspace(0.75 * horizon, horizon, 2001)
     batch = inputs.batch(ts, varied, t0=0.0, reduce=_extremes, **options)
     dims = (parameter, "state")

@@ -10,23 +10,24 @@ import scipy.linalg
 import xarray as xr
 
 from .._batches.inputs import SUMMARIES, Inputs, summarise
-from .._derivatives import Derivative
+from .._derivatives import Derivative, FluxMemory
 from .._support.names import require_known
 from .._support.precision import in_float64
 from ..models._binding import scaled_params
 from ..models._definition import implied_names, read_expression, switch_parameters
-from ..models._expression import TIME
+from ..models._expression import DELAY, MEMORY, TIME
 from ..models._model import Model
+from ..models._syntax import calls_in
 from . import stability
 from .equilibria import Equilibrium
 
 
 def differentiable(inputs: Inputs, names: Sequence[str] | None) -> list[str]:
     """The inputs to differentiate by: those named, or all but the times of switches."""
-    possible = [name for name in inputs.values if name not in switch_parameters(inputs.model)]
+    possible = list(inputs.values)
     names = [names] if isinstance(names, str) else names
     require_known("input", names or (), possible)
-    return list(names or possible)
+    return list(names or [x for x in possible if x not in switch_parameters(inputs.model)])
 
 
 def measure(
@@ -39,6 +40,9 @@ def measure(
         [n for e in expressions for n in e.names],
         [*model.states, *model.parameters, *implied_names(model), TIME],
     )
+    of_the_past = (DELAY, MEMORY) if isinstance(inputs.derivative, FluxMemory) else (DELAY,)
+    if any(calls_in(e.tree, *of_the_past) for e in expressions):
+        raise ValueError("An output cannot use the past. Add a state that it flows into.")
     derivative, params, y0 = inputs.with_values(changes)
     sol = model.simulate(derivative, ts, params, y0, **options)
     values = scaled_params(model, params, derivative.q, options.get("scaling", "none"))
@@ -65,7 +69,7 @@ def sensitivity(
     `<state>_0`. The summaries are the final, peak, minimum and mean value over `ts`. Other
     keywords go to `model.simulate`.
     """
-    base = Inputs.of(model, derivative, params, y0, scenario)
+    base = Inputs.of(model, derivative, params, y0, scenario, doses=options.get("doses"))
     names, outputs = (
         differentiable(base, inputs),
         [of] if isinstance(of, str) else list(of or model.states),
@@ -133,6 +137,7 @@ def equilibrium_sensitivity(at: Equilibrium) -> xr.Dataset:
         left[:, k].conj() @ right[:, k]
     )
     turn = 2 / np.pi * np.sign(eigenvalues[k].imag) * (shifts / eigenvalues[k]).imag
+    turn = np.where(np.isnan(at.critical_order), np.nan, turn)
     value, slope = np.r_[at.y, at.critical_order], np.vstack([moves, turn])
     dims = ("output", "input")
     return xr.Dataset(

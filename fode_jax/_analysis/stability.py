@@ -1,13 +1,17 @@
 """Local stability of an equilibrium under each derivative, from its Jacobian."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._derivatives import AtanganaBaleanu, Caputo, Conformable, Derivative, NonSingular
+from .._derivatives import AtanganaBaleanu, Caputo, Conformable, Derivative, FluxMemory, NonSingular
 
 STABLE, UNSTABLE, BORDERLINE = "stable", "unstable", "borderline"
 _MARGIN = 1e-8
+_MOST_FREQUENCIES = 1_000_000
+# Each delay, with the Jacobian by the states of that long ago.
+Lagged = Sequence[tuple[float, np.ndarray]]
 
 
 def _is_zero(eigenvalues: np.ndarray) -> np.ndarray:
@@ -25,6 +29,14 @@ def critical_order(eigenvalues: np.ndarray) -> float:
     return float(angles(telling).min()) if len(telling) else np.nan
 
 
+def require_whole_states(derivative: Derivative) -> None:
+    if isinstance(derivative, FluxMemory):
+        raise ValueError(
+            "With memory on a flux, a constant state does not give a constant flow: that fades "
+            "like t^(q-1), and the usual equilibria do not apply. Simulate instead."
+        )
+
+
 def effective_system(jacobian: np.ndarray, derivative: Derivative) -> tuple[np.ndarray, np.ndarray]:
     """A matrix and Caputo orders whose linear system is as stable as this one."""
     q = np.broadcast_to(np.ravel(derivative.q), len(jacobian))
@@ -32,6 +44,7 @@ def effective_system(jacobian: np.ndarray, derivative: Derivative) -> tuple[np.n
         raise ValueError(
             "No rule of stability is known for a kernel of your own. Simulate instead."
         )
+    require_whole_states(derivative)
     if isinstance(derivative, Conformable):
         if np.ptp(q):
             raise ValueError(
@@ -66,39 +79,54 @@ def verdict(jacobian: np.ndarray, derivative: Derivative) -> str:
         return BORDERLINE
     eigenvalues = np.linalg.eigvals(matrix)
     if np.ptp(orders):
-        return _by_winding(matrix, orders, eigenvalues)
+        return by_winding(matrix, orders, eigenvalues)
     margin = critical_order(eigenvalues) - orders[0]
     if margin < -_MARGIN:
         return UNSTABLE
     return STABLE if margin > _MARGIN and not _is_zero(eigenvalues).any() else BORDERLINE
 
 
-def _by_winding(matrix: np.ndarray, orders: np.ndarray, eigenvalues: np.ndarray) -> str:
+def by_winding(
+    matrix: np.ndarray, orders: np.ndarray, eigenvalues: np.ndarray, lagged: Lagged = ()
+) -> str:
     """Count the zeros of det(diag(s^q) - J) with Re s > 0, by the argument principle.
 
     Deng, Li and Lü (2007), Nonlinear Dynamics 48:409, show that stability means there are none.
+    A part B of J that is `lagged` by τ enters as B exp(-sτ).
     """
     if _is_zero(eigenvalues).any():
         return BORDERLINE
     singular = np.linalg.svd(matrix, compute_uv=False)
     slack = np.log(20 * len(orders))
-    ends = np.log([singular[-1], singular[0]]) + [-slack, slack]
+    largest = singular[0] + 2 * sum(np.linalg.norm(part, 2) for _, part in lagged)
+    ends = np.log([singular[-1], largest]) + [-slack, slack]
     low, high = np.min(ends[0] / orders), np.max(ends[1] / orders)
+    points, rippling = np.linspace(low, high, 4001), np.inf
+    if turning := sum(delay * np.linalg.norm(part, 2) for delay, part in lagged):
+        # Each turn of a delay's factor gets its points, as far out as it can move a zero.
+        step = 1 / (4 * len(orders) * max(delay for delay, _ in lagged))
+        reach = np.max((len(orders) * largest + largest) ** (1 / orders))
+        if reach / step > _MOST_FREQUENCIES:
+            return BORDERLINE
+        low, rippling = min(low, np.log(singular[-1] / turning) - slack), np.log(reach)
+        points = np.union1d(np.linspace(low, high, 4001), np.log(np.arange(step, reach, step)))
 
     def logarithm(log_frequency: np.ndarray) -> Any:
         """Of the determinant, with each row scaled by a positive number to keep it finite."""
         sizes = log_frequency[:, None] * orders
         scale = np.logaddexp(sizes, 0)
         diagonal = np.exp(sizes - scale + 0.5j * np.pi * orders)
-        rows = diagonal[:, :, None] * np.eye(len(orders)) - np.exp(-scale)[:, :, None] * matrix
+        frequency = np.exp(np.minimum(log_frequency, 300))[:, None, None]
+        whole = matrix + sum(np.expm1(-1j * frequency * delay) * part for delay, part in lagged)
+        rows = diagonal[:, :, None] * np.eye(len(orders)) - np.exp(-scale)[:, :, None] * whole
         sign, size = np.linalg.slogdet(rows)
         return size + 1j * np.angle(sign)
 
-    points = np.linspace(low, high, 4001)
     values = logarithm(points)
     while True:
         steps = np.diff(values.real) + 1j * np.angle(np.exp(1j * np.diff(values.imag)))
-        coarse = np.flatnonzero(~(np.abs(steps) < 0.2))
+        # Beyond its reach a delay only ripples the determinant.
+        coarse = np.flatnonzero(~(np.abs(steps) < np.where(points[:-1] > rippling, 3, 0.2)))
         if not len(coarse):
             zeros = round(orders.sum() / 2 - steps.imag.sum() / np.pi)
             return UNSTABLE if zeros else STABLE

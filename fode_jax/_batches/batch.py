@@ -41,12 +41,24 @@ from ..models._binding import (
     powered_names,
     require_covariates,
 )
-from ..models._definition import switch_parameters
+from ..models._definition import delays, switch_parameters
+from ..models._doses import as_arrays, at_known_times, with_parameters_of
 from ..models._model import Model
 from .devices import CORES, find_devices
 from .kernels import MOST_SHARED_STEPS, Job, Members, solve_each, solve_member, solve_together
 
-_OPTIONS = ("rtol", "atol", "t0", "slope", "breaks", "method", "max_step", "max_steps")
+_OPTIONS = (
+    "rtol",
+    "atol",
+    "t0",
+    "slope",
+    "breaks",
+    "method",
+    "max_step",
+    "max_steps",
+    "doses",
+    "history",
+)
 # Below this many members, a shared mesh does not repay its compilation.
 _SHARE_FROM = 256
 _PILOTS = 32
@@ -91,10 +103,11 @@ def simulate_batch(
         reduce: A JAX function (ts, ys) -> pytree of one member, kept instead of its trajectory.
         device: "cpu", "gpu", "gpu:1", or JAX devices. By default, all local devices.
         memory: Bytes for work in progress, which sets the size of a chunk.
-        options: `rtol`, `atol`, `t0`, `slope`, `breaks`, `method`, `max_step` and `max_steps`, as
-            in `solve`.
+        options: `rtol`, `atol`, `t0`, `slope`, `breaks`, `method`, `max_step`, `max_steps`,
+            `doses` and `history`, as in `model.simulate`.
     """
     require_known("keyword", options, _OPTIONS)
+    model = with_parameters_of(model, options.get("doses"))
     job, members = _split(model, derivative, ts, params, y0, scenario, scaling, reduce, options)
     status: Any
     if is_concrete(job, members):
@@ -104,7 +117,9 @@ def simulate_batch(
             keyed = dataclasses.replace(job, outside_values=key)
             return _Runner(keyed, members, devices, memory).run()
 
-        results, status = with_outside_values((model.rhs, reduce, kernel_of(derivative)), run)
+        results, status = with_outside_values(
+            (model.rhs, reduce, kernel_of(derivative), options.get("history")), run
+        )
         if throw and status.any():
             first = int(np.flatnonzero(status)[0])
             cause = Status(status[first])
@@ -165,8 +180,9 @@ def _split(
         spread(q, q.shape[1:]), {n: spread(x, ()) for n, x in varied.items()}, spread(y0, (count,))
     )
     # What all members share is checked now, while an error can still name it.
+    doses = at_known_times(model, options.get("doses") or {})
     shared = make_problem(
-        model.rhs, Caputo(1.0), np.ones(count), ts, None, options.get("t0"), None, None
+        model.rhs, Caputo(1.0), np.ones(count), ts, None, options.get("t0"), None, None, doses
     )
     validity(shared)
     require_covariates(model, shared.t0, shared.ts)
@@ -176,6 +192,8 @@ def _split(
         options[key] = as_array(options[key], dtype)
     for key in {"breaks", "t0"} & options.keys():
         options[key] = as_times(key, options[key])
+    if "doses" in options:
+        options["doses"] = as_arrays(options["doses"])
     if "max_step" in options:
         longest = options["max_step"] = longest_step(options["max_step"], shared)
         with_derivative = dataclasses.replace(shared, derivative=derivative)
@@ -259,7 +277,8 @@ class _Runner:
         """The job as it is done on one mesh, if it can be."""
         job, derivative, q = self._job, self._job.derivative, self._members.q
         own_breaks = switch_parameters(job.model).intersection(self._members.params)
-        plain = isinstance(job.options["method"], Collocation) and "slope" not in job.options
+        has_more = delays(job.model) or {"slope", "doses"} & job.options.keys()
+        plain = isinstance(job.options["method"], Collocation) and not has_more
         if self._size < _SHARE_FROM or own_breaks or not plain:
             return None
         if isinstance(derivative, Caputo):

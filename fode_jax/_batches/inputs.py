@@ -12,6 +12,7 @@ from .._derivatives import Derivative
 from .._support.names import require_known
 from ..models._binding import checked_params, checked_start, in_state_order
 from ..models._definition import with_given
+from ..models._doses import with_parameters_of
 from ..models._model import Model
 from .batch import simulate_batch
 
@@ -44,8 +45,10 @@ class Inputs:
         y0: Any,
         scenario: str | None,
         varied: Mapping[str, Any] | None = None,
+        doses: Any = None,
     ) -> "Inputs":
         """`varied` inputs need no other value: their first stands in."""
+        model = with_parameters_of(model, doses)
         model = with_given(model, {*(params or {}), *(set(varied or {}) - {"q"})})
         derivative = in_state_order(model, derivative)
         first = {name: float(np.ravel(values)[0]) for name, values in (varied or {}).items()}

@@ -132,7 +132,9 @@ def sweep(
     address. Other keywords go to `simulate_batch`.
     """
     folder, ts = Path(out), np.asarray(ts, float)
-    inputs = Inputs.of(model, derivative, params, y0, scenario, design.columns)
+    inputs = Inputs.of(
+        model, derivative, params, y0, scenario, design.columns, options.get("doses")
+    )
     if taken := {*SUMMARIES, "member", "state", "time", "status", "ys"}.intersection(
         design.columns
     ):

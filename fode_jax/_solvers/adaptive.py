@@ -104,7 +104,7 @@ class _Controller:
             error=zero,
             code=jnp.where(self._outputs[-1] > 0, _RUNNING, Status.OK.value).astype(jnp.int32),
             lost=jnp.zeros(y0.shape, bool),
-            switched=jnp.array(False),
+            switched=self.stepper.jumps_part,
         )
 
     def _next_end(self, progress: _Progress) -> tuple[Scalar, Array]:

@@ -129,7 +129,7 @@ def sweep_block(
             i, ys, defect = reading
             basis = basis_at(len(known), (row(outputs, i) - place.start) / place.h)
             y = blend(basis, track.state, stages.states)
-            rate = equation.field(row(outputs, i), place.segment, y, equation.args)
+            rate = equation.rate(row(outputs, i), place.segment, y)
             missed = jnp.abs(rate - blend(basis, track.rate, stages.rates))
             return i + 1, with_row(ys, i, y), jnp.maximum(defect, finite(missed))
 

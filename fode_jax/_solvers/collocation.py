@@ -17,6 +17,8 @@ from .solution import Mesh
 
 # Longer meshes compute their tables on the way, so that memory does not grow with the horizon.
 _MOST_TABULATED_STEPS = 512
+# The memory of a mesh that moves with its knots serves steps that have shrunk this many times.
+_MOST_SHRINKING = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +77,9 @@ def _cached_tables(resolution: Resolution, edges: bytes, dtype: Any) -> Tables:
     return Tables(*(table.astype(dtype) for table in tables))
 
 
-def frozen_resolution(mesh: Mesh, rtol: float, dtype: Any) -> Resolution:
+def frozen_resolution(mesh: Mesh, rtol: float, dtype: Any, stretches: bool) -> Resolution:
+    if stretches:
+        return Resolution(mesh.stages, rtol, mesh.smallest_step / _MOST_SHRINKING)
     resolution = Resolution(mesh.stages, rtol, mesh.smallest_step)
     if isinstance(mesh, PaddedMesh):
         return dataclasses.replace(resolution, tables=mesh.tables)

@@ -3,6 +3,7 @@
 y(u) = y0 + u slope + direct g + I^order g,    g = field(u, y)
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -68,8 +69,24 @@ def _transposed_pullback(primals: tuple, tangents: tuple, *, jaxpr: Any) -> tupl
     return value, push_forward((tangents[0],))[0]
 
 
+class Schedule(eqx.Module):
+    """A problem's events. Each function also takes the equation's `args`."""
+
+    motion: Function  # -> the breaks, and then the gaps between jumps that coincide
+    dose: Function | None  # (segment, y) -> the change at the segment's start
+    infusing: Function | None  # (segment) -> what flows in, in a unit of time
+    elapsed: Function | None  # (u, segment) -> the time since t0
+    looks_back_to: Function | None  # (u, segment) -> u for each delay; negative before t0
+    before_t0: Function | None  # (u, segment) -> the history, for each delay
+    margin: Array  # the rounding of a break
+
+    @property
+    def changes_the_equation(self) -> bool:
+        return any(x is not None for x in (self.dose, self.infusing, self.looks_back_to))
+
+
 class Equation(eqx.Module):
-    field: Function  # (u, segment, y, args) -> g
+    field: Function  # (u, segment, y, args, delayed states or None) -> g
     args: list[Array]
     y0: Array
     breaks: Array  # sorted, in [0, 1]; they divide the interval into segments
@@ -78,7 +95,17 @@ class Equation(eqx.Module):
     slope: Array | None = None
     kernel: Function | None = None  # lag -> weight of y' in a generalised Caputo derivative
     fastest_clock: Array | None = None  # the largest d(t / span) / du, if that is not 1
+    schedule: Schedule | None = None
+    lagged: Array | None = None  # [node, delay, state], for the step at hand
     singular_start: bool = eqx.field(static=True, default=False)
+    remembering: tuple[int, ...] = eqx.field(static=True, default=())  # as in `flux.SplitLayout`
+
+    @property
+    def has_delays(self) -> bool:
+        return self.schedule is not None and self.schedule.looks_back_to is not None
+
+    def given(self, lagged: Array) -> "Equation":
+        return dataclasses.replace(self, lagged=lagged)
 
     @property
     def jumps(self) -> bool:
@@ -112,12 +139,19 @@ class Equation(eqx.Module):
         close = jnp.all(jnp.abs(nearest - self.breaks) <= 4 * jnp.finfo(edges.dtype).eps)
         return eqx.tree_at(lambda equation: equation.breaks, self, nearest), close
 
-    def rates(self, nodes: Array, segment: Array, states: Array) -> Array:
-        return jax.vmap(lambda u, y: self.field(u, segment, y, self.args))(nodes, states)
+    def rate(self, u: Array, segment: Array, y: Array, lagged: Array | None = None) -> Array:
+        return self.field(u, segment, y, self.args, lagged)
 
-    def jacobians(self, nodes: Array, segment: Array, states: Array) -> Array:
-        jacobian = jax.jacfwd(lambda y, u: self.field(u, segment, y, self.args))
-        return jax.vmap(jacobian)(states, nodes)
+    def rates(self, nodes: Array, segment: Array, states: Array) -> Array:
+        return jax.vmap(self.rate, (0, None, 0, 0))(nodes, segment, states, self.lagged)
+
+    def jacobians(
+        self, nodes: Array, segment: Array, states: Array, at: slice = slice(None)
+    ) -> Array:
+        """By the present state, `at` some of the nodes."""
+        jacobian = jax.vmap(jax.jacfwd(self.rate, 2), (0, None, 0, 0))
+        lagged = None if self.lagged is None else self.lagged[at]
+        return jacobian(nodes[at], segment, states[at], lagged)
 
 
 def local_power(function: Callable[[Array], Array], at: Array) -> Array:

@@ -1,5 +1,6 @@
 """The derivative by an output time that equals t0, where no step has been taken."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,16 +8,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._derivatives import Caputo, Conformable, GeneralizedCaputo, NonSingular
-from .equation import local_power
+from .equation import Equation, local_power
 from .forms import kernel_at, tiny_time
 from .problem import Problem
 
 
-def _speed(problem: Problem) -> tuple[Array, Array]:
+def _first_rates(problem: Problem, equation: Equation | None) -> tuple[Array, Array | float]:
+    """f just after t0, and what is being infused."""
+    zero, args = jnp.zeros((), problem.y0.dtype), problem.float_args
+    if equation is None or (schedule := equation.schedule) is None:
+        segment = jnp.sum(problem.fractions()[1] <= 0, dtype=jnp.int32)
+        return problem.rate(zero, segment, problem.y0, args), 0.0
+    breaks = problem.t0 + (equation.breaks * problem.span).astype(problem.t0.dtype)
+    problem, segment = dataclasses.replace(problem, breaks=breaks), equation.locate(zero)[0]
+    lagged = None if schedule.before_t0 is None else schedule.before_t0(zero, segment, args)
+    inflow = 0.0 if schedule.infusing is None else schedule.infusing(segment, args)
+    return problem.rate(zero, segment, equation.y0, args, lagged), inflow
+
+
+def _speed(problem: Problem, rate: Array) -> tuple[Array, Array]:
     """y' just after t0, and for which states it is infinite instead, with that sign."""
-    derivative, q, y0 = problem.derivative, problem.q, problem.y0
-    segment = jnp.sum(problem.fractions()[1] <= 0, dtype=jnp.int32)
-    rate = problem.rate(jnp.zeros((), y0.dtype), segment, y0, problem.float_args)
+    derivative, q = problem.derivative, problem.q
     if isinstance(derivative, Conformable) and (kernel := derivative.kernel) is not None:
         earliest = tiny_time(problem.span)
         vanishes = local_power(lambda t: kernel_at(kernel, t, q), earliest) > 1e-9
@@ -30,9 +42,14 @@ def _speed(problem: Problem) -> tuple[Array, Array]:
     return rate, q < 1
 
 
-def with_first_time(ys: Array, problem: Problem) -> Array:
+def with_first_time(ys: Array, problem: Problem, equation: Equation | None) -> Array:
     """The same states, with that derivative added."""
-    speed, is_infinite = lax.stop_gradient(_speed(problem))
+    rate, inflow = _first_rates(problem, equation)
+    speed, is_infinite = _speed(problem, rate)
+    is_infinite &= rate != 0
+    speed, is_infinite = lax.stop_gradient(
+        (jnp.where(is_infinite, speed, speed + inflow), is_infinite)
+    )
     return _starting(ys, problem.ts, problem.t0, speed.astype(ys.dtype)[None], is_infinite[None])
 
 

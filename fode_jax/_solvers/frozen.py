@@ -88,7 +88,7 @@ def follow_mesh(
     if course.tangents is not None and grid.judges_gradient:
         errors = jnp.zeros_like(course.tangents.tracks.state)
     kept = stepper.nothing_kept() if keep else None
-    start = _Progress(course, rows, kept, none, none, zero, errors, jnp.array(False))
+    start = _Progress(course, rows, kept, none, none, zero, errors, stepper.jumps_part)
     last = loops.while_loop(lambda p: (p.code == 0) & (p.n < grid.n_steps), advance, start)
 
     of_tangents = jnp.where(

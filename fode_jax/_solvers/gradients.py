@@ -1,5 +1,6 @@
 """A solve with step control or on a frozen mesh, and the rules for its derivatives."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from .fusion import fused
 from .problem import with_value
 from .replay import differentiable_states
 from .step import basis_at, state_at
-from .stepper import Outcome, Rows
+from .stepper import Outcome, Rows, is_eventful
 from .tangents import Kind, Request, carries_jacobian
 
 Plan = Controlled | Grid
@@ -64,6 +65,11 @@ def _with_jacobian(equation: Equation, outputs: Array, plan: Plan, *, request: R
 @_with_jacobian.def_jvp
 def _second_derivatives(primals: tuple, tangents: tuple, *, request: Request) -> tuple:
     plan = primals[2]
+    if is_eventful(primals[0], request.moves):
+        raise ValueError(
+            "With doses, delays or a switch that moves, a solve has first derivatives only. "
+            "Take differences of gradients."
+        )
     found = _with_stages(primals, request)
 
     def by_replay(equation: Equation, outputs: Array) -> Rows:
@@ -97,14 +103,22 @@ def integrate(equation: Equation, outputs: Array, plan: Plan) -> Outcome:
 def _first_derivatives(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
     (equation, outputs, plan), d_outputs = primals, tangents[1]
     structure: Any = jax.tree.structure(equation)
-    changes = structure.flatten_up_to(tangents[0])
+    change: Equation = tangents[0]
+    moves = equation.schedule is not None and change.breaks is not None
+    if moves and equation.kernel is not None:
+        raise ValueError("Under GeneralizedCaputo, the time of a break cannot be differentiated.")
+    # The motion of the breaks follows from the other leaves.
+    change = dataclasses.replace(change, breaks=None)  # type: ignore[arg-type]
+    if (eventful := is_eventful(equation, moves)) and not jax.tree.leaves(change):
+        change = dataclasses.replace(change, y0=jnp.zeros_like(equation.y0))
+    changes = structure.flatten_up_to(change)
     wanted = tuple(change is not None for change in changes)
     moved = [change.ravel().astype(outputs.dtype) for change in changes if change is not None]
     inputs = sum(change.size for change in moved)
-    if carries_jacobian(equation, plan.resolution.stages, inputs):
-        request = Request(Kind.JACOBIAN, wanted, by_output=d_outputs is not None)
+    if eventful or carries_jacobian(equation, plan.resolution.stages, inputs):
+        request = Request(Kind.JACOBIAN, wanted, d_outputs is not None, moves)
         found = _with_jacobian(*primals, request=request)
-        ys, by_input, by_output = found.rows
+        ys, by_input, by_output, _ = found.rows
         d_ys = jnp.sum(by_input * jnp.concatenate(moved)[None, :, None], axis=1)
         if d_outputs is not None:
             d_ys += by_output * d_outputs[:, None]

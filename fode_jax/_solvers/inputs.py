@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_concrete
-from .._derivatives import Caputo, Derivative, NonSingular, order_range
+from .._derivatives import Caputo, Derivative, FluxMemory, NonSingular, order_range
+from . import event_inputs
 from .arrays import as_array, as_times, joined, per_state
 from .equation import local_power
+from .events import Breaks
 from .forms import kernel_at, tiny_time
 from .problem import Layout, Problem
 
@@ -67,6 +69,7 @@ def _requirements(problem: Problem) -> Iterator[tuple[Any, Callable[[], str]]]:
     )
     yield finite(problem.y0), lambda: f"y0 must be finite, but is {problem.y0}."
     yield finite(problem.breaks), lambda: f"breaks must be finite, but are {problem.breaks}."
+    yield from event_inputs.requirements(problem)
     yield derivative.admits(q).all(), lambda: f"The order {q} is outside {order_range(derivative)}."
     if problem.slope is not None:
         yield (
@@ -127,8 +130,19 @@ def validity(problem: Problem) -> Any:
 
 
 def make_problem(
-    f: Any, derivative: Any, y0: Any, ts: Any, args: Any, t0: Any, slope: Any, breaks: Any
+    f: Any,
+    derivative: Any,
+    y0: Any,
+    ts: Any,
+    args: Any,
+    t0: Any,
+    slope: Any,
+    breaks: Any,
+    doses: Any = None,
+    delays: Any = None,
+    history: Any = None,
 ) -> Problem:
+    """Plain `breaks` are fixed, and `Breaks` may also have switches."""
     if not callable(f):
         raise TypeError(f"f must be a function f(t, y, args), not {f!r}.")
     if not isinstance(derivative, Derivative):
@@ -166,10 +180,18 @@ def make_problem(
         if not isinstance(derivative, Caputo):
             raise ValueError("Only Caputo with an order above 1 takes a slope. Leave slope= out.")
         slope = per_state("slope", slope, layout, dtype)
+    if isinstance(derivative, FluxMemory) and q.size > 1:
+        raise ValueError(
+            "FluxMemory takes one order, so that what leaves a state is what enters another."
+        )
+    breaks, switches = breaks if isinstance(breaks, Breaks) else (breaks, ())
     breaks = as_times("breaks", () if breaks is None else breaks).reshape(-1)
     breaks = np.unique(breaks) if is_concrete(breaks) else jnp.sort(breaks)
+    events = event_inputs.make_events(
+        derivative, layout, dtype, tuple(switches), doses, delays, history
+    )
 
-    wide = dtype != time_dtype and _needs_wide_time(ts, t0, breaks)
+    wide = dtype != time_dtype and (events is not None or _needs_wide_time(ts, t0, breaks))
 
     def as_traceable(x: Any) -> Any:
         """Python floats become arrays, so that new values do not compile again."""
@@ -180,7 +202,7 @@ def make_problem(
 
     derivative, args = jax.tree.map(as_traceable, (derivative.with_order(q), args))
     t0 = as_array(t0, time_dtype)
-    return Problem(f, derivative, args, layout, flat, q, ts, t0, slope, breaks, wide)
+    return Problem(f, derivative, args, layout, flat, q, ts, t0, slope, breaks, wide, events)
 
 
 def _needs_wide_time(ts: Any, t0: Any, breaks: Any) -> bool:
@@ -221,6 +243,7 @@ def absolute_tolerance(atol: Any, rtol: float, problem: Problem) -> Any:
     """By default a thousandth of rtol times each state's start, which is free of units."""
     y0 = problem.y0
     if atol is None:
+        y0 = event_inputs.start_or_dose(problem)
         xp: Any = np if is_concrete(y0) else jnp
         size = abs(y0 if xp is np else jax.lax.stop_gradient(y0))
         least = xp.min(xp.where(size > 0, size, np.inf))

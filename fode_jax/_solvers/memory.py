@@ -99,13 +99,20 @@ class ExponentialMemory:
         return jnp.pad(y0[:, None], ((0, 0), (0, self._weights.shape[1] - 1)))
 
     def step(self, edges: Array, n: Array, h: Array) -> Step:
+        return self._step(h, lambda: self._tables(n, h))
+
+    def step_of_length(self, h: Array) -> Step:
+        """With nothing looked up, so that it can be differentiated by `h`."""
+        return self._step(h, lambda: self._resolution.modes.tables(self._resolution.stages, h))
+
+    def _step(self, h: Array, of_modes: Callable[[], Tables]) -> Step:
         stages = self._resolution.stages
         if self._ordinary:
             local = h * self._integral
             tables = Tables(jnp.ones((stages, 1), h.dtype), local[-1])
         else:
             local = jnp.exp(self.order * jnp.log(h))[None, None] * self._integral
-            tables = self._tables(n, h)
+            tables = of_modes()
         if self._direct is not None:
             local = local + jnp.eye(stages, dtype=h.dtype)[:, :, None] * self._direct[None, None]
         return Step(local, tables)

@@ -10,6 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._derivatives import Derivative
+from .events import Events
+
+# With events, times this many epsilons apart may have been made one.
+_MERGED = 64
 
 
 def with_value(x: Array, value: Array) -> Array:
@@ -23,6 +27,10 @@ class Layout(eqx.Module):
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
+    @classmethod
+    def of_vector(cls, size: int) -> "Layout":
+        return cls(jax.tree.structure(0), ((size,),))
+
     @property
     def size(self) -> int:
         return sum(int(np.prod(shape)) for shape in self.shapes)
@@ -35,6 +43,9 @@ class Layout(eqx.Module):
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
+
+    def flatten_state(self, state: Any, dtype: Any) -> Array:
+        return self.flatten_rate(state, dtype)
 
     def flatten_rate(self, rate: Any, dtype: Any) -> Array:
         if self.structure.num_nodes == 1 and isinstance(rate, list | tuple):
@@ -64,8 +75,9 @@ def _constant(breaks: Array) -> Array:
 def _refuse_moving_breaks(primals: tuple, tangents: tuple) -> tuple[Array, None]:
     if tangents[0] is not None:
         raise ValueError(
-            "The solution cannot be differentiated by the time of a break, nor by t0 when there "
-            "are breaks. Keep those times out of the arguments that you differentiate by."
+            "The solution cannot be differentiated by t0 when there are fixed breaks, nor by the "
+            "time of a break under a fixed-step scheme. Keep those times out of the arguments "
+            "that you differentiate by."
         )
     return primals[0], None
 
@@ -82,6 +94,7 @@ class Problem(eqx.Module):
     slope: Array | None
     breaks: Array
     wide_time: bool = eqx.field(static=True)  # f gets the time in float64, for a float32 state
+    events: Events | None = None
 
     @property
     def span(self) -> Array:
@@ -95,10 +108,17 @@ class Problem(eqx.Module):
     def _margin(self, times: Array) -> Array:
         """How far apart two times must be to differ by more than rounding."""
         precision = jnp.finfo(times.dtype)
+        if self.events is not None:
+            reach = lax.stop_gradient(abs(self.t0) + (self.ts[-1] - self.t0))
+            return jnp.full_like(times, _MERGED * precision.eps * reach)
         return 4 * precision.eps * jnp.abs(times) + float(precision.tiny) ** 0.5
 
-    def fractions(self) -> tuple[Array, Array]:
-        """Output times and breaks, as fractions of the interval."""
+    def args_with(self, float_args: list[Array]) -> Any:
+        floats, rest = eqx.partition(self.args, eqx.is_inexact_array)
+        return eqx.combine(jax.tree.unflatten(jax.tree.structure(floats), float_args), rest)
+
+    def fractions(self, breaks: Array | None = None) -> tuple[Array, Array]:
+        """Output times and breaks, as fractions of the interval. The `breaks` may be known."""
         dtype = self.y0.dtype
         outputs = (self.ts - self.t0).astype(dtype) / self.span
         exact = jnp.where(
@@ -106,16 +126,24 @@ class Problem(eqx.Module):
         )
         if self.breaks.size == 0:
             return with_value(outputs, exact), self.breaks.astype(dtype)
-        lags = _constant(self.breaks - self.t0)
         margin = self._margin(self.breaks)
-        breaks = jnp.where(lags <= margin, 0, lags.astype(dtype) / self.span)
-        breaks = lax.stop_gradient(jnp.where(self.breaks + margin >= self.ts[-1], 1, breaks))
+        if breaks is None:
+            lags = _constant(self.breaks - self.t0)
+            breaks = jnp.where(lags <= margin, 0, lags.astype(dtype) / self.span)
+            breaks = lax.stop_gradient(jnp.where(self.breaks + margin >= self.ts[-1], 1, breaks))
         # An output that is a break but for rounding gets the value from before the break.
         on_break = jnp.abs(self.ts[:, None] - self.breaks[None]) <= margin[None]
         snapped = jnp.max(jnp.where(on_break, breaks[None], -1), axis=1)
         return with_value(outputs, jnp.where(snapped >= 0, snapped, exact)), breaks
 
-    def rate(self, elapsed: Array, segment: Array, y: Array, float_args: list[Array]) -> Array:
+    def rate(
+        self,
+        elapsed: Array,
+        segment: Array,
+        y: Array,
+        float_args: list[Array],
+        lagged: Array | None = None,
+    ) -> Array:
         """f, at a time kept strictly inside its segment so that `>` and `>=` switch alike."""
         t = self.t0 + elapsed.astype(self.t0.dtype)
         if self.breaks.size:
@@ -123,8 +151,11 @@ class Problem(eqx.Module):
             far = jnp.full(1, jnp.inf, t.dtype)
             lower = jnp.concatenate([-far, self.breaks + margin])[segment]
             upper = jnp.concatenate([self.breaks - margin, far])[segment]
-            t = jnp.where(t < lower, lower, jnp.where(t > upper, upper, t))
-        floats, rest = eqx.partition(self.args, eqx.is_inexact_array)
-        args = eqx.combine(jax.tree.unflatten(jax.tree.structure(floats), float_args), rest)
-        rate = self.f(t if self.wide_time else t.astype(y.dtype), self.layout.unflatten(y), args)
-        return self.layout.flatten_rate(rate, y.dtype)
+            inside = jnp.where(t < lower, lower, jnp.where(t > upper, upper, t))
+            t = inside if self.events is None else with_value(t, inside)
+        t, unflatten = t if self.wide_time else t.astype(y.dtype), self.layout.unflatten
+        arguments = [t, unflatten(y), self.args_with(float_args)]
+        if lagged is not None and self.events is not None:
+            delayed = tuple(map(unflatten, lagged))
+            arguments.append(delayed[0] if self.events.is_one_delay else delayed)
+        return self.layout.flatten_rate(self.f(*arguments), y.dtype)

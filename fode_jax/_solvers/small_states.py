@@ -65,6 +65,9 @@ class Sizes(NamedTuple):
 def begin_watch(equation: Equation, order: Array) -> Watch:
     y0 = equation.y0
     free = jnp.broadcast_to((order > 1) | (equation.kernel is not None), y0.shape)
+    # The parts of a state with memory on a flux have no sign of their own.
+    places, count = np.arange(len(y0)), len(equation.remembering)
+    free |= np.isin(places, equation.remembering) | (places >= len(y0) - count)
     return Watch(jnp.sign(y0), free, jnp.zeros_like(y0))
 
 

@@ -65,8 +65,9 @@ _ADVICE = {
     ),
     Status.SWITCH_MOVES: (
         "f jumps at a time or a state that moves with the inputs of this gradient, which would "
-        "omit that movement. Smooth the switch, as in jax.nn.sigmoid((y - c) / width), or take "
-        "differences of solves. Name the time of a fixed switch in breaks=."
+        "omit that movement. Name a switch's time in breaks=, computed from the same inputs; or "
+        "smooth the switch, as in jax.nn.sigmoid((y - c) / width). If it is named, it falls "
+        "exactly on a dose or on another switch: move one of them a little."
     ),
 }
 
@@ -93,6 +94,8 @@ class Mesh(eqx.Module):
     rtol: float = eqx.field(static=True)
     stages: int = eqx.field(static=True)
     smallest_step: float = eqx.field(static=True)
+    # Where the breaks, doses and delays fall among the edges, so that steps can move with them.
+    knots: Any = eqx.field(default=None, kw_only=True)
 
     def trimmed(self) -> "Mesh":
         """The same mesh without its padding; for a mesh that has come out of jit."""

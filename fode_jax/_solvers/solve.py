@@ -15,8 +15,12 @@ from .._derivatives import Derivative, GeneralizedCaputo, kernel_of
 from . import loops
 from .adaptive import Controlled
 from .collocation import Collocation, choose_resolution, for_equation, frozen_resolution
+from .equation import Equation
+from .event_inputs import all_breaks, sorted_out
+from .events import Breaks, functions_of
 from .failure import raise_on_failure
 from .first_time import with_first_time
+from .flux import for_each_part, split_into_parts
 from .forms import to_equation
 from .frozen import Grid
 from .gradients import integrate
@@ -33,18 +37,20 @@ from .outside_values import with_outside_values
 from .problem import Problem
 from .schemes import Scheme, count_steps, grid_fits, run_scheme
 from .solution import Mesh, Solution, Status
+from .stretching import stretched
 
 _DEFAULT_MAX_STEPS = 4096
 # A user's kernel sums the whole past at every step.
 _KERNEL_DEFAULT_MAX_STEPS = 256
 _KERNEL_MOST_STEPS = 4096
 _MOST_STEPS_UNASKED = 2**20
+_STEPS_A_DOSE = 64
 # A replay this far outside its tolerance draws a warning.
 _STALE_MESH = 1000
 
 
 def solve(
-    f: Callable[[Any, Any, Any], Any],
+    f: Callable[..., Any],
     derivative: Derivative,
     y0: Any,
     ts: Any,
@@ -55,6 +61,9 @@ def solve(
     t0: Any = None,
     slope: Any = None,
     breaks: Any = None,
+    doses: Any = None,
+    delays: Any = None,
+    history: Callable[[Any, Any], Any] | None = None,
     method: Collocation | Scheme | None = None,
     mesh: Mesh | None = None,
     max_step: Any = None,
@@ -74,7 +83,14 @@ def solve(
             It is lowered for a state that falls below it and then goes on to matter.
         t0: Where memory starts: `ts[0]` by default.
         slope: y'(t0), for states with a Caputo order above 1: 0 by default.
-        breaks: Times at which `f` jumps or has a kink. Steps land on them.
+        breaks: Times at which `f` jumps or has a kink. Steps land on them, and they can be
+            differentiated by.
+        doses: A list of (time, amount), or of (start, end, amount) for infusions; or a dict of
+            such lists, by the keys or indices of `y0`. An amount is a number, is shaped like the
+            state, or is a function (t, y, args) of the state before it.
+        delays: One length of time, or a list. `f` then takes a fourth argument: the state that
+            long ago, or a tuple with one for each delay.
+        history: (t, args) -> the state before t0. By default it is `y0`.
         method: `Collocation()` by default, or a fixed-step scheme.
         mesh: `sol.mesh` of an earlier solve, to take its steps without controlling them.
         max_step: The longest step, in units of time: for a pulse that may fall between outputs.
@@ -86,7 +102,11 @@ def solve(
         raise TypeError(f"mesh must be the `.mesh` of an earlier solution, not {type(mesh)}.")
     if mesh is not None and breaks is None:
         breaks = mesh.breaks
-    problem = make_problem(f, derivative, y0, ts, args, t0, slope, breaks)
+    has_events = doses is not None or delays is not None
+    if isinstance(method, Scheme) and has_events:
+        raise ValueError(f"{type(method).__name__} takes no doses or delays. Leave method= out.")
+    breaks = sorted_out(breaks, args, has_events, isinstance(method, Scheme), mesh)
+    problem = make_problem(f, derivative, y0, ts, args, t0, slope, breaks, doses, delays, history)
     valid = validity(problem)
     if isinstance(method, Scheme):
         if any(option is not None for option in (rtol, atol, mesh, max_step, max_steps)):
@@ -119,7 +139,7 @@ def solve(
 
 
 def _call(compiled: Callable[..., Solution], problem: Problem, *arguments: Any) -> Solution:
-    functions = problem.f, kernel_of(problem.derivative)
+    functions = problem.f, kernel_of(problem.derivative), functions_of(problem.events)
     try:
         with loops.on_mesh_of(problem):
             return with_outside_values(functions, lambda key: compiled(key, problem, *arguments))
@@ -137,6 +157,9 @@ def step_limit(max_steps: Any, max_step: Any, problem: Problem) -> int:
     with_kernel = isinstance(problem.derivative, GeneralizedCaputo)
     if max_steps is None:
         limit = _KERNEL_DEFAULT_MAX_STEPS if with_kernel else _DEFAULT_MAX_STEPS
+        if (events := problem.events) is not None:
+            count = sum(len(course.sizes) for course in (*events.doses, *2 * events.infusions))
+            limit = max(limit, 2 ** math.ceil(math.log2(_STEPS_A_DOSE * count + 1)))
         if max_step is None or not is_concrete(max_step, problem.ts, problem.t0):
             return limit
         # A power of two, so that another max_step rarely compiles again.
@@ -166,7 +189,8 @@ def _on_mesh(
     dtype = problem.y0.dtype
     rtol = relative_tolerance(mesh.rtol if rtol is None else rtol, dtype)
     atol = absolute_tolerance(mesh.atol if atol is None else atol, rtol, problem)
-    solution = _call(_frozen, problem, valid, frozen_resolution(mesh, rtol, dtype), atol, mesh)
+    resolution = frozen_resolution(mesh, rtol, dtype, problem.events is not None)
+    solution = _call(_frozen, problem, valid, resolution, atol, mesh)
     if is_concrete(solution.error_estimate, solution.ok):
         if solution.status == Status.INVALID_INPUT:
             raise ValueError(
@@ -183,9 +207,15 @@ def _on_mesh(
 
 
 def _finish(
-    problem: Problem, valid: Any, ys: Array, code: Array, error: Array, mesh: Mesh | None
+    problem: Problem,
+    valid: Any,
+    ys: Array,
+    code: Array,
+    error: Array,
+    mesh: Mesh | None,
+    equation: Equation | None = None,
 ) -> Solution:
-    ys = with_first_time(ys, problem) * jnp.where(valid, 1, jnp.nan).astype(ys.dtype)
+    ys = with_first_time(ys, problem, equation) * jnp.where(valid, 1, jnp.nan).astype(ys.dtype)
     code = jnp.where(valid, code, Status.INVALID_INPUT.value)
     return Solution(problem.ts, problem.layout.unflatten(ys), mesh, error, code)
 
@@ -206,7 +236,9 @@ def _controlled(
     max_step: Array | None,
     max_steps: int,
 ) -> Solution:
+    count, problem = len(problem.y0), split_into_parts(problem)
     equation, outputs = to_equation(_varying_with(problem, atol, max_step))
+    atol = for_each_part(atol, equation.remembering)
     longest = None
     if max_step is not None:
         valid &= max_step > 0
@@ -216,28 +248,37 @@ def _controlled(
     outputs = jnp.where(valid, outputs, 0)
     plan = Controlled(for_equation(resolution, equation, True), atol, longest, max_steps)
     out = integrate(equation, outputs, plan)
+    named = Breaks(problem.breaks, () if problem.events is None else problem.events.switches)
     mesh = Mesh(
         out.edges,
         out.n_steps,
-        *lax.stop_gradient((problem.breaks, out.atol)),
+        *lax.stop_gradient((all_breaks(named, problem.args), out.atol[:count])),
         resolution.rtol,
         resolution.stages,
         resolution.smallest_step,
+        knots=lax.stop_gradient(equation.breaks),
     )
-    return _finish(problem, valid, out.rows.ys, out.code, out.error, mesh)
+    return _finish(problem, valid, out.rows.ys, out.code, out.error, mesh, equation)
 
 
 @eqx.filter_jit
 def _frozen(
     _: Hashable, problem: Problem, valid: Any, resolution: Resolution, atol: Array, mesh: Mesh
 ) -> Solution:
+    problem = split_into_parts(problem)
     equation, outputs = to_equation(_varying_with(problem, atol, mesh))
-    edges, atol = lax.stop_gradient((mesh.edges.astype(outputs.dtype), atol))
-    equation, on_mesh = equation.on_edges(edges)
+    atol = lax.stop_gradient(for_each_part(atol, equation.remembering))
+    edges, n_steps = lax.stop_gradient(mesh.edges.astype(outputs.dtype)), mesh.n_steps
+    if equation.schedule is None:
+        equation, on_mesh = equation.on_edges(edges)
+        valid &= on_mesh
+    else:
+        knots = edges[:0] if mesh.knots is None else mesh.knots.astype(edges.dtype)
+        edges, n_steps = stretched(edges, *lax.stop_gradient((knots, equation.breaks)))
     resolution = for_equation(resolution, equation, False)
-    grid = Grid(resolution, edges, mesh.n_steps, atol, not isinstance(mesh, PaddedMesh))
+    grid = Grid(resolution, edges, n_steps, atol, not isinstance(mesh, PaddedMesh))
     out = integrate(equation, outputs, grid)
-    return _finish(problem, valid & on_mesh, out.rows.ys, out.code, out.error, mesh)
+    return _finish(problem, valid, out.rows.ys, out.code, out.error, mesh, equation)
 
 
 @eqx.filter_jit

@@ -1,6 +1,7 @@
 """One collocation step and the estimate of its error."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -89,11 +90,14 @@ def take_step(
     known: AtNodes,
     track: Track,
     atol: ByState,
+    with_delays: Callable[[AtNodes], Equation] | None = None,
 ) -> Stages:
+    """`with_delays` gives the equation with the delayed states that go with those of the step."""
+    at_states = with_delays or (lambda _: equation)
     guess, anchor = track.rate, track.state
     if equation.jumps:
         after_jump = jump(
-            lambda y: equation.field(place.nodes[0], place.segment, y, equation.args),
+            lambda y: equation.rate(place.nodes[0], place.segment, y),
             known[0],
             jnp.sum(step.local[0], axis=0),
             place.fresh,
@@ -102,8 +106,8 @@ def take_step(
         anchor = jnp.where(place.fresh, known[0] + jnp.sum(step.local[0], axis=0) * guess, anchor)
     share = resolution.iteration_share
     return solve_stages(
-        lambda states: equation.rates(place.nodes, place.segment, states),
-        lambda states, at: equation.jacobians(place.nodes[at], place.segment, states[at]),
+        lambda states: at_states(states).rates(place.nodes, place.segment, states),
+        lambda states, at: at_states(states).jacobians(place.nodes, place.segment, states, at),
         known,
         step.local,
         jnp.broadcast_to(guess[None], known.shape),
@@ -137,6 +141,7 @@ def step_error(
     stages: Stages,
     damping: ByState | float,
     rtol: float,
+    has_delays: bool = False,
 ) -> ByState:
     """Each state's estimated error. `damping` is how far stiffness lessens that of its rates."""
     count = stages.states.shape[0]
@@ -155,6 +160,9 @@ def step_error(
     # start at q = 1, where y is smooth but its derivative by q is not.
     variation = jnp.abs(stages.rates[-1] - stages.rates[0])
     singular = _OF_SINGULARITY / count**2 * gauge.response * variation
+    if has_delays:
+        # They will read this step's polynomial, which misses t^q even where the rates are constant.
+        singular = jnp.maximum(singular, last)
     # An error made early in a segment has faded, as the kernel does, by the next output.
     fading = jnp.exp(gauge.nearness * jnp.maximum(1 - fading_order, 0))
     least_weight = lesser(rtol / _LOOSEST_RTOL, 1)

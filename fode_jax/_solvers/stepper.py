@@ -1,5 +1,6 @@
 """Take one step, write the outputs inside it, and judge it. All single solves go through here."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +9,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from . import loops
+from .dosing import dose_at, infused, watch_after, with_dose, with_start_raised
 from .equation import Equation
+from .flux import for_each_part, summed
 from .kernel_memory import KernelMemory
 from .linear import finite
 from .memory import ExponentialMemory, Memory, Resolution, row, with_row
+from .moving_tangents import MovingCarrier
+from .past import Past, Reader, polynomial
 from .small_states import Alarms, Sizes, Watch, begin_watch, keep_side, watch_step
 from .stages import Stages
 from .step import (
@@ -48,6 +53,7 @@ class Rows(NamedTuple):
     ys: Float[Array, "output state"]
     by_input: Float[Array, "output input state"] | None
     by_output: Float[Array, "output state"] | None  # of each row by its own time
+    past: tuple[Past, Past | None] | None = None  # for delays: of the states, and their tangents
 
 
 class Outcome(NamedTuple):
@@ -105,6 +111,20 @@ class _Reading(NamedTuple):
     tangent_defect: ByDirection | None
 
 
+def is_eventful(equation: Equation, breaks_move: bool) -> bool:
+    """Whether its derivative needs more than the rates' own."""
+    schedule = equation.schedule
+    return schedule is not None and (breaks_move or schedule.changes_the_equation)
+
+
+def _with_step(past: Any, n: Array, before: Course, stages: Stages, changes: Any) -> Any:
+    states, tangents = past
+    if before.tangents is not None:
+        own = jax.vmap(polynomial)(before.tangents.tracks.state, changes.states)
+        tangents = with_row(tangents, n, own)
+    return with_row(states, n, polynomial(before.solution.state, stages.states)), tangents
+
+
 class Stepper:
     def __init__(
         self,
@@ -129,8 +149,10 @@ class Stepper:
         if request is not None:
             scale = jnp.abs(equation.y0) + self._least_scale
             scale = jnp.where(scale > 0, scale, 1)
-            self.carrier = Carrier(equation, self.memory, request, scale, self._rtol)
-            self._forced = judge_tangents and equation.depends_on_time
+            is_plain = not is_eventful(equation, request.moves)
+            kind = Carrier if is_plain else MovingCarrier
+            self.carrier = kind(equation, self.memory, request, scale, self._rtol)
+            self._forced = judge_tangents and is_plain and equation.depends_on_time
             if judge_tangents and request.kind is not Kind.FORESIGHT:
                 self._choices = moving_choices(equation, request.marks(equation))
 
@@ -142,9 +164,20 @@ class Stepper:
             speed = jnp.zeros_like(y0) if self._request.by_output else None
             first = Rows(y0, tangents.tracks.state, speed)
         rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(self._outputs), *x.shape)), first)
+        if equation.has_delays:
+            rows = rows._replace(past=self._no_past(tangents))
         written = jnp.sum(self._outputs <= 0, dtype=jnp.int32)
         solution, watch = begin_track(self.memory, y0), begin_watch(equation, self.memory.order)
         return Course(solution, watch, tangents, written, jnp.ones((), y0.dtype)), rows
+
+    def _no_past(self, tangents: Tangents | None) -> tuple[Past, Past | None]:
+        def empty(state: Array) -> Past:
+            *lead, count = state.shape
+            return jnp.zeros(
+                (self._capacity, *lead, self._resolution.stages + 1, count), state.dtype
+            )
+
+        return empty(self._equation.y0), None if tangents is None else empty(tangents.tracks.state)
 
     def nothing_kept(self) -> Kept:
         y0 = self._equation.y0
@@ -153,11 +186,17 @@ class Stepper:
 
     def finish(self, course: Course, rows: Rows, atol: ByState) -> Rows:
         floor = atol + rounding(course.solution.largest)
-        rows = rows._replace(ys=keep_side(rows.ys, course.watch.kept_side, floor))
+        rows = rows._replace(ys=keep_side(rows.ys, course.watch.kept_side, floor), past=None)
         reached = jnp.arange(len(self._outputs), dtype=jnp.int32) < course.written
         return jax.tree.map(
             lambda x: jnp.where(reached.reshape(-1, *(1,) * (x.ndim - 1)), x, jnp.nan), rows
         )
+
+    @property
+    def jumps_part(self) -> Array:
+        """Whether the inputs would part two jumps that coincide, which has no derivative."""
+        carrier = self.carrier
+        return carrier.jumps_part if isinstance(carrier, MovingCarrier) else jnp.array(False)
 
     def tangent_error(self, errors: ByDirection | None, course: Course) -> Scalar:
         """As a multiple of the tangents' tolerance, for their sizes at the end of `course`."""
@@ -177,26 +216,53 @@ class Stepper:
         atol: ByState,
         rounding_share: ByState | float = 1.0,
     ) -> Attempt:
-        equation, memory, rtol, track = self._equation, self.memory, self._rtol, course.solution
-        step = memory.step(edges, n, place.h)
+        memory, rtol, past = self.memory, self._rtol, rows.past
+        course, step = self._dosed(course, place), memory.step(edges, n, place.h)
+        equation, track = self._equation, course.solution
         known = known_states(equation, memory, step, place, track.history)
-        stages = take_step(equation, self._resolution, step, place, known, track, atol)
+        inflow = None
+        if equation.schedule is not None and equation.schedule.infusing is not None:
+            inflow = infused(equation, place.start, place.nodes, place.segment)
+            known += inflow
+
+        def reader(us: Array) -> Reader | None:
+            return past and Reader.of(self._equation, past[0], edges, n, place, us, track.state)
+
+        at_nodes = reader(place.nodes)
+        with_delays = at_nodes and (lambda y: self._equation.given(at_nodes(self._equation, y)))
+        stages = take_step(equation, self._resolution, step, place, known, track, atol, with_delays)
+        equation = equation if with_delays is None else with_delays(stages.states)
         first = jnp.where(place.fresh, row(self._outputs, course.written), course.first_output)
         gauge = gauge_step(memory.order, step, place, first)
-        size = step_size_of(track, stages)
+        size = self._size(track, stages)
         floor = atol + rounding(rounding_share * track.largest)
         tolerance = floor + rtol * size
 
         is_stiff, changes, tangents = ~stages.contractive, None, None
-        if self.carrier is not None and course.tangents is not None:
-            changes, tangents = self.carrier.advance(step, place, gauge, course.tangents, stages)
+        if self.carrier is not None and (before := course.tangents) is not None:
+            if isinstance(self.carrier, MovingCarrier):
+                delayed = at_nodes and past and (at_nodes, past[1])
+                changes, tangents = self.carrier.advance_with(
+                    step, place, gauge, before, stages, track, delayed
+                )
+            else:
+                changes, tangents = self.carrier.advance(step, place, gauge, before, stages)
             if self._judge_tangents:
                 is_stiff |= ~changes.contractive
-        stiffness = self._stiffness(is_stiff, place, gauge, stages, tolerance)
+        stiffness = self._stiffness(equation, is_stiff, place, gauge, stages, tolerance)
 
-        reading = self._read(course, rows, place, end, stages, changes)
+        reading = self._read(course, rows._replace(past=None), place, end, stages, changes, reader)
         of_defect = jnp.where(place.fresh, 0, gauge.reach / (DEFECT_OF_SMOOTH * stiffness.damping))
-        error = step_error(gauge, memory.order, place.fresh, track, stages, stiffness.damping, rtol)
+        error = step_error(
+            gauge,
+            memory.order,
+            place.fresh,
+            track,
+            stages,
+            stiffness.damping,
+            rtol,
+            equation.has_delays,
+        )
         error = jnp.maximum(error, of_defect * reading.defect)
         ratio = error / tolerance
         worst = highest(jnp.where(stages.converged & ~jnp.isnan(ratio), ratio, jnp.inf))
@@ -207,35 +273,59 @@ class Stepper:
             if reading.tangent_defect is not None:
                 missed = of_defect[None] * reading.tangent_defect
                 tangent_errors = jnp.maximum(tangent_errors, missed)
-        sizes = Sizes(size, floor, error)
-        watch, alarms = watch_step(
-            equation, memory.order, place, gauge, (course.watch, track), stages.states, sizes, rtol
-        )
+        sizes, watch = Sizes(size, floor, error), course.watch
         solution = extend_track(memory, step, track, stages)
+        if inflow is not None:
+            watch = watch_after(watch, track.state, inflow[-1], memory.order)
+            solution = with_start_raised(solution, inflow[-1])
+        watch, alarms = watch_step(
+            equation, memory.order, place, gauge, (watch, track), stages.states, sizes, rtol
+        )
         return Attempt(
             Course(solution, watch, tangents, reading.written, first),
-            reading.rows,
+            reading.rows._replace(past=past and _with_step(past, n, course, stages, changes)),
             stages,
             worst,
             tangent_errors,
             stiffness,
             is_stiff,
             alarms,
-            self._switched(track, place, stages, tolerance),
+            self._switched(equation, track, place, stages, tolerance),
         )
 
+    def _dosed(self, course: Course, place: Place) -> Course:
+        schedule, track, tangents = self._equation.schedule, course.solution, course.tangents
+        if schedule is None or schedule.dose is None:
+            return course
+        dose = dose_at(self._equation, place, track.state)
+        if isinstance(self.carrier, MovingCarrier) and tangents is not None:
+            tangents = self.carrier.dosed(place, track.state, tangents)
+        watch = watch_after(course.watch, track.state, dose, self.memory.order)
+        return course._replace(solution=with_dose(track, dose), watch=watch, tangents=tangents)
+
+    def _size(self, track: Track, stages: Stages) -> ByState:
+        """What the relative tolerance is of: a whole state, and not a part that outgrows it."""
+        if remembering := self._equation.remembering:
+            track = track._replace(state=summed(track.state, remembering))
+            stages = stages._replace(states=summed(stages.states, remembering))
+        return for_each_part(step_size_of(track, stages), remembering)
+
     def _stiffness(
-        self, is_stiff: Array, place: Place, gauge: Gauge, stages: Stages, tolerance: ByState
+        self,
+        equation: Equation,
+        is_stiff: Array,
+        place: Place,
+        gauge: Gauge,
+        stages: Stages,
+        tolerance: ByState,
     ) -> Stiffness:
         def at_the_end() -> Stiffness:
-            (jacobian,) = self._equation.jacobians(
-                place.nodes[-1:], place.segment, stages.states[-1:]
-            )
-            found = examine(finite(jacobian), gauge, tolerance)
+            (last,) = equation.jacobians(place.nodes, place.segment, stages.states, slice(-1, None))
+            found = examine(finite(last), gauge, tolerance)
             # Where y follows g at once, no shorter step would help.
             return not_stiff(tolerance)._replace(damping=found.damping) if jumps else found
 
-        jumps = self._equation.jumps
+        jumps = equation.jumps
         return loops.cond(is_stiff, at_the_end, lambda: not_stiff(tolerance))
 
     def _tangent_errors(
@@ -247,12 +337,23 @@ class Stepper:
         def of_one(order: Array, track: Track, states: Array, rates: Array) -> ByState:
             own = changes._replace(states=states, rates=rates)
             damping = stiffness.damping
-            return step_error(gauge, order, place.fresh, track, own, damping, carrier.rtol)
+            return step_error(
+                gauge,
+                order,
+                place.fresh,
+                track,
+                own,
+                damping,
+                carrier.rtol,
+                self._equation.has_delays,
+            )
 
         tracks = course.tangents.tracks
         return jax.vmap(of_one)(carrier.fading_orders, tracks, changes.states, changes.rates)
 
-    def _switched(self, track: Track, place: Place, stages: Stages, tolerance: ByState) -> Array:
+    def _switched(
+        self, equation: Equation, track: Track, place: Place, stages: Stages, tolerance: ByState
+    ) -> Array:
         if self._choices is None:
             return jnp.array(False)
 
@@ -260,10 +361,17 @@ class Stepper:
             basis = basis_at(len(stages.states), fraction)
             return state_at(self._equation, basis, place.fresh, track.state, stages.states)
 
-        return jumps_inside(self._equation, self._choices, place, state, stages.rates, tolerance)
+        return jumps_inside(equation, self._choices, place, state, stages.rates, tolerance)
 
     def _read(
-        self, course: Course, rows: Rows, place: Place, end: Scalar, stages: Stages, changes: Any
+        self,
+        course: Course,
+        rows: Rows,
+        place: Place,
+        end: Scalar,
+        stages: Stages,
+        changes: Any,
+        reader: Callable[[Array], Reader | None],
     ) -> _Reading:
         """Write the outputs up to `end`, and evaluate f at them: a pulse may miss every node."""
         equation, outputs, track = self._equation, self._outputs, course.solution
@@ -278,14 +386,21 @@ class Stepper:
             fraction = (u - place.start) / place.h
             basis, y = basis_at(count, fraction), state(fraction, track.state, stages.states)
 
+            at_output = reader(u[None])
+            lagged = None if at_output is None else at_output(equation, stages.states)[0]
+
             def rate(equation: Equation, y: ByState = y) -> ByState:
-                return equation.field(u, place.segment, y, equation.args)
+                return equation.rate(u, place.segment, y, lagged)
 
             missed = rate(equation) - blend(basis, track.rate, stages.rates)
-            found = Rows(y, None, None)
+            found, speed = Rows(y, None, None), None
+            if rows.by_output is not None or isinstance(self.carrier, MovingCarrier):
+                speed = jax.jacfwd(state)(fraction, track.state, stages.states) / place.h
             if self.carrier is not None and course.tangents is not None:
                 tracks = course.tangents.tracks
                 d_y = jax.vmap(state, (None, 0, 0))(fraction, tracks.state, changes.states)
+                if isinstance(self.carrier, MovingCarrier) and speed is not None:
+                    d_y -= self.carrier.drift(u, place.segment)[:, None] * speed[None]
                 found = found._replace(by_input=None if rows.by_input is None else d_y)
                 if tangent_defect is not None:
                     along = jax.vmap(lambda x: jax.jvp(lambda y: rate(equation, y), [y], [x])[1])
@@ -293,7 +408,6 @@ class Stepper:
                     d_rate -= jax.vmap(blend, (None, 0, 0))(basis, tracks.rate, changes.rates)
                     tangent_defect = jnp.maximum(tangent_defect, finite(jnp.abs(d_rate)))
             if rows.by_output is not None:
-                speed = jax.jacfwd(state)(fraction, track.state, stages.states) / place.h
                 found = found._replace(by_output=speed)
             rows = jax.tree.map(lambda whole, value: with_row(whole, i, value), rows, found)
             defect = jnp.maximum(defect, finite(jnp.abs(missed)))

@@ -12,7 +12,7 @@ from jax.extend import core
 
 from . import loops
 from .equation import Equation
-from .radau import radau
+from .radau import lagrange_basis, radau
 from .step import ByState, Place
 
 _STAIRS = ("sign", "floor", "ceil", "round")
@@ -73,22 +73,24 @@ def _apply(step: Any, operands: list[_Traced], choices: list[Array]) -> list[_Tr
 
 
 def moving_choices(equation: Equation, wanted: Equation) -> Callable[..., Array] | None:
-    """(u, segment, y) -> the choices in f that the `wanted` leaves can move, if it makes any."""
+    """(u, segment, y, lagged) -> any choices in f that the `wanted` leaves can move."""
     field = equation.field
 
-    def choices(u: Array, segment: Array, y: Array) -> list[Array]:
+    def choices(u: Array, segment: Array, y: Array, lagged: Array | None) -> list[Array]:
         def marked(values: list[Array], flags: list[Any]) -> list[_Traced]:
             follows = [_Follows.INPUT if flag else _Follows.NOTHING for flag in flags]
             return list(zip(values, follows, strict=True))
 
-        u, segment, y, *args = field.typed(u, segment, y, equation.args)
+        u, segment, y, *args = field.typed(u, segment, y, equation.args, lagged)
         constants = marked(field.constants, wanted.field.constants)
         arguments = [(u, _Follows.TIME), (segment, _Follows.NOTHING), (y, _Follows.BOTH)]
         found: list[Array] = []
-        _run(field.jaxpr, constants, arguments + marked(args, wanted.args), found)
+        delayed = [] if lagged is None else [(args.pop(), _Follows.BOTH)]
+        _run(field.jaxpr, constants, arguments + marked(args, wanted.args) + delayed, found)
         return [choice.ravel().astype(y.dtype) for choice in found]
 
-    if not jax.eval_shape(choices, equation.y0[0], np.int32(0), equation.y0):
+    lagged = jnp.zeros_like(field.jaxpr.invars[-1].aval) if equation.has_delays else None
+    if not jax.eval_shape(choices, equation.y0[0], np.int32(0), equation.y0, lagged):
         return None
     return lambda *at: jnp.concatenate(choices(*at))
 
@@ -104,9 +106,14 @@ def jumps_inside(
     """Whether a choice changes inside the step, and makes a rate jump by more than `least`."""
 
     def at(function: Callable[..., Array], fractions: Array) -> Array:
-        return jax.vmap(lambda x: function(place.start + x * place.h, place.segment, state_at(x)))(
-            fractions
-        )
+        def one(x: Array) -> Array:
+            lagged = equation.lagged
+            if lagged is not None:
+                basis = lagrange_basis(radau(len(rates)).nodes, x)
+                lagged = jnp.sum(basis[:, None, None] * lagged, axis=0)
+            return function(place.start + x * place.h, place.segment, state_at(x), lagged)
+
+        return jax.vmap(one)(fractions)
 
     points = jnp.asarray(np.r_[0.0, radau(len(rates)).nodes], rates.dtype)
     # What f chooses at the very start of a segment lasts no time.
@@ -121,7 +128,7 @@ def jumps_inside(
 
     def measure() -> Array:
         bracket = loops.repeat(jnp.finfo(rates.dtype).nmant, halve, (points[:-1], points[1:]))
-        found = at(lambda *x: equation.field(*x, equation.args), jnp.concatenate(bracket))
+        found = at(equation.rate, jnp.concatenate(bracket))
         before, after = jnp.split(found, 2)
         enough = jnp.maximum(least, _LEAST_JUMP * jnp.max(jnp.abs(rates), axis=0))
         return jnp.any(jnp.abs(after - before) > enough[None])

@@ -30,7 +30,7 @@ from .sums import fold, highest
 ByDirection = Float[Array, "direction state"]
 
 # Up to this many stages times states, a tangent's step is solved directly.
-_MOST_UNKNOWNS = 24
+MOST_UNKNOWNS = 24
 _MOST_TANGENTS = 40  # states times inputs
 # Tangents are held to this many times the tolerance, but not to more than 1e-3 for that reason.
 _LOOSENESS = 30
@@ -54,6 +54,7 @@ class Request:
     kind: Kind
     wanted: tuple[bool, ...] = ()  # for each leaf of the equation
     by_output: bool = False  # also the derivative by the output times
+    moves: bool = False  # whether the breaks depend on those leaves
 
     def marks(self, equation: Equation) -> Equation:
         """The equation with True for each leaf that is differentiated by."""
@@ -65,7 +66,7 @@ class Request:
 
 def carries_jacobian(equation: Equation, stages: int, inputs: int) -> bool:
     states = equation.y0.size
-    few = 0 < states * inputs <= _MOST_TANGENTS and states * stages <= _MOST_UNKNOWNS
+    few = 0 < states * inputs <= _MOST_TANGENTS and states * stages <= MOST_UNKNOWNS
     return few and equation.kernel is None
 
 
@@ -140,18 +141,21 @@ class Carrier:
         nothing = jnp.zeros_like(self._equation.y0)
         return Tangents(tracks, None if self._by_order is None else self._memory.begin(nothing))
 
+    def with_inputs(self, inputs: list[Array]) -> Equation:
+        return eqx.combine(jax.tree.unflatten(self._structure, inputs), self._rest)
+
     def forcing(self, function: Callable[[Equation], Array]) -> Array:
         """The derivative of a function of the equation, in each direction."""
 
-        def of_inputs(inputs: list[Array]) -> Array:
-            return function(eqx.combine(jax.tree.unflatten(self._structure, inputs), self._rest))
+        def along(change: list[Array]) -> Array:
+            return jax.jvp(lambda x: function(self.with_inputs(x)), [self._inputs], [change])[1]
 
-        return jax.vmap(lambda x: jax.jvp(of_inputs, [self._inputs], [x])[1])(self._directions)
+        return jax.vmap(along)(self._directions)
 
-    def advance(
-        self, step: Step, place: Place, gauge: Gauge, before: Tangents, stages: Stages
-    ) -> tuple[Stages, Tangents]:
-        """The tangents' stages, each array with a leading axis for the directions."""
+    def known(
+        self, step: Step, place: Place, before: Tangents, stages: Stages
+    ) -> tuple[Array, Any]:
+        """The tangents at the nodes if the rates did not change; and the next `order_history`."""
         memory, changes, order_history = self._memory, self._changes, before.order_history
         known = jax.vmap(lambda history: memory.recall(step, history))(before.tracks.history)
         if self._by_order is not None and changes.order is not None:
@@ -161,24 +165,38 @@ class Carrier:
             known += stages.rates[None] * changes.direct[:, None]
         if changes.slope is not None:
             known += place.nodes[None, :, None] * changes.slope[:, None]
+        return known, order_history
+
+    def advance(
+        self, step: Step, place: Place, gauge: Gauge, before: Tangents, stages: Stages
+    ) -> tuple[Stages, Tangents]:
+        """The tangents' stages, each array with a leading axis for the directions."""
+        known, order_history = self.known(step, place, before, stages)
         forcing = self.forcing(lambda e: e.rates(place.nodes, place.segment, stages.states))
-        solve = self._directly if stages.states.size <= _MOST_UNKNOWNS else self._iteratively
-        found = solve(step, place, gauge, stages.states, known, self._cleaned(forcing))
-        tracks = jax.vmap(
-            lambda track, states, rates: extend_track(
-                memory, step, track, found._replace(states=states, rates=rates)
-            )
-        )(before.tracks, found.states, found.rates)
-        return found, Tangents(tracks, order_history)
+        found = self.solve(step, place, gauge, stages.states, known, self._cleaned(forcing))
+        return found, Tangents(self.extended(step, before.tracks, found), order_history)
+
+    def extended(self, step: Step, tracks: Track, found: Stages) -> Track:
+        def of_one(track: Track, states: AtNodes, rates: AtNodes) -> Track:
+            own = found._replace(states=states, rates=rates)
+            return extend_track(self._memory, step, track, own)
+
+        return jax.vmap(of_one)(tracks, found.states, found.rates)
 
     def _cleaned(self, x: Array) -> Array:
         """A probe must outlast a point where f has no derivative."""
         return x if self.exact else finite(x)
 
-    def _directly(
+    def solve(
         self, step: Step, place: Place, gauge: Gauge, states: AtNodes, known: Array, forcing: Array
     ) -> Stages:
-        jacobians = self._cleaned(self._equation.jacobians(place.nodes, place.segment, states))
+        equation = self._equation
+        if states.size > MOST_UNKNOWNS:
+            _, linear = jax.linearize(
+                lambda y: equation.rates(place.nodes, place.segment, y), states
+            )
+            return self.iterate(step, place, equation, states, known, forcing, linear)
+        jacobians = self._cleaned(equation.jacobians(place.nodes, place.segment, states))
         forcing += fold(jnp.add, jacobians[None] * known[:, :, None, :], -1)
         columns = forcing.reshape(self._count, -1).T
         rates = eliminate(newton_matrix(jacobians, step.local), columns)[0].T.reshape(known.shape)
@@ -186,17 +204,22 @@ class Carrier:
         contractive = highest(coupling(jacobians[-1], gauge)) < CONTRACTING
         return Stages(found, rates, jnp.array(True), contractive)
 
-    def _iteratively(
-        self, step: Step, place: Place, gauge: Gauge, states: AtNodes, known: Array, forcing: Array
+    def iterate(
+        self,
+        step: Step,
+        place: Place,
+        equation: Equation,
+        states: AtNodes,
+        known: Array,
+        forcing: Array,
+        through_states: Callable[[AtNodes], AtNodes],
     ) -> Stages:
-        equation, (_, _, nodes, segment, _) = self._equation, place
-        _, through_states = jax.linearize(lambda y: equation.rates(nodes, segment, y), states)
         axes = loops.varying_axes(states)
 
         def solve(known: AtNodes, forcing: AtNodes) -> Stages:
             return solve_stages(
                 lambda change: finite(through_states(loops.varying(change, axes))) + forcing,
-                lambda _, at: finite(equation.jacobians(nodes[at], segment, states[at])),
+                lambda _, at: finite(equation.jacobians(place.nodes, place.segment, states, at)),
                 known,
                 step.local,
                 jnp.zeros_like(known),
@@ -205,6 +228,10 @@ class Carrier:
             )
 
         found = lax.map(lambda pair: solve(*pair), (known, forcing))
+        if self.exact:
+            # A Jacobian that is carried has no other judge.
+            lost = jnp.where(found.converged, 0, jnp.nan).astype(known.dtype)[:, None, None]
+            found = found._replace(states=found.states + lost, rates=found.rates + lost)
         return found._replace(contractive=jnp.all(found.contractive))
 
     def worst(self, errors: ByDirection, largest: ByDirection, scale: ByState) -> Array:

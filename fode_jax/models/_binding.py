@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_concrete
-from .._derivatives import Derivative
+from .._derivatives import Derivative, FluxMemory, FluxMemoryOfSome
 from .._solvers.arrays import as_array, refuse_dates
+from .._solvers.events import Breaks
 from .._support.names import require_known
 from ._definition import (
     Definition,
@@ -18,12 +20,15 @@ from ._definition import (
     defined,
     expressions,
     implied_names,
-    switch_parameters,
     switch_times,
+    unscaled_parameters,
+    uses,
     uses_order,
 )
-from ._equations import always_raised
-from ._expression import ORDER
+from ._doses import TimeOf
+from ._equations import Equations, always_raised
+from ._expression import MEMORY, ORDER
+from ._fluxes import other_exits
 from ._units import infer_units
 
 SCALINGS = ("none", "rates", "all")
@@ -103,14 +108,45 @@ def in_state_order(model: Definition, derivative: Derivative) -> Derivative:
     return derivative.with_order(xp.stack(xp.broadcast_arrays(*orders), axis=-1))
 
 
-def break_times(model: Definition, params: Mapping[str, Any], extra: Any = None) -> Any:
+def _joined(parts: Sequence[Any]) -> Any:
+    xp: Any = np if is_concrete(parts) else jnp
+    return xp.concatenate([xp.ravel(xp.asarray(part, float)) for part in (np.zeros(0), *parts)])
+
+
+def _named_breaks(model: Definition, extra: Any) -> list[Any]:
     refuse_dates("breaks", model.breaks)
     refuse_dates("breaks", extra)
-    switches = [time(params) for time in switch_times(model)]
+    return [model.breaks, () if extra is None else extra]
+
+
+def break_times(model: Definition, params: Mapping[str, Any], extra: Any = None) -> Any:
     knots = [times for times, _ in model.covariates.values()]
-    parts = [model.breaks, switches, *knots, () if extra is None else extra]
-    xp: Any = np if is_concrete(parts) else jnp
-    return xp.concatenate([xp.ravel(xp.asarray(part, float)) for part in parts])
+    switches = [time(params) for time in switch_times(model)]
+    return _joined([*_named_breaks(model, extra), switches, *knots])
+
+
+def moving_breaks(model: Definition, extra: Any = None) -> Breaks:
+    """The same times, for a solve in which they may move."""
+    knots = _joined([times for times, _ in model.covariates.values()])
+    numbers = [time({}) for time in switch_times(model) if not time.names]
+    named = _joined([*_named_breaks(model, extra), numbers])
+    # Each apart, so that one which stays costs a gradient nothing.
+    written = [TimeOf((time,)) for time in switch_times(model) if time.names]
+    return Breaks(knots, (np.unique(named) if is_concrete(named) else named, *written))
+
+
+def for_fluxes(model: Definition, derivative: Derivative, warn: bool = True) -> Derivative:
+    """With the states that have memory, if the derivative puts it on fluxes."""
+    if not isinstance(derivative, FluxMemory):
+        return derivative
+    if not isinstance(model.function, Equations) or not uses(model, MEMORY):
+        raise ValueError(
+            "The flux derivative needs equation text that marks the flux with memory, "
+            "as in dI/dt = beta*S*I/N - memory(gamma*I)."
+        )
+    for doubt in other_exits(model.function.parts) if warn else ():
+        warnings.warn(doubt, stacklevel=3)
+    return FluxMemoryOfSome(derivative.q, model.function.remembering)
 
 
 def require_covariates(model: Definition, t0: Any, ts: Any) -> None:
@@ -149,7 +185,7 @@ def powered_names(model: Definition, scaling: str) -> list[str]:
     names = (
         () if scaling == "none" else _rate_names(model) if scaling == "rates" else model.parameters
     )
-    return [name for name in names if name not in switch_parameters(model)]
+    return [name for name in names if name not in unscaled_parameters(model)]
 
 
 def raised_in_text(model: Definition) -> list[str]:

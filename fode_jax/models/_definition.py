@@ -11,7 +11,7 @@ from .._solvers.arrays import refuse_dates
 from .._support.names import require_known
 from ._equations import Equations
 from ._expression import CONSTANTS, ORDER, TIME, Expression
-from ._syntax import is_name, quoted
+from ._syntax import calls_in, is_name, quoted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Definition:
     thresholds: Mapping[str, str] = dataclasses.field(default_factory=dict)
     equations: Mapping[str, str] | None = None
     definitions: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    dose_parameters: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for field in ("states", "parameters", "infected", "rates"):
@@ -113,6 +114,27 @@ def with_given(model: Defined, names: Collection[str]) -> Defined:
 @functools.lru_cache(maxsize=32)
 def _with_parameters(model: Any, names: tuple[str, ...]) -> Any:
     return dataclasses.replace(model, parameters=(*model.parameters, *names))
+
+
+@functools.lru_cache(maxsize=32)
+def with_dose_parameters(model: Any, names: tuple[str, ...]) -> Any:
+    parameters, of_doses = (*model.parameters, *names), (*model.dose_parameters, *names)
+    return dataclasses.replace(model, parameters=parameters, dose_parameters=of_doses)
+
+
+def delays(model: Definition) -> tuple[Expression, ...]:
+    return model.function.delays if isinstance(model.function, Equations) else ()
+
+
+def uses(model: Definition, *functions: str) -> bool:
+    """Whether its equations call any of these."""
+    return any(calls_in(e.tree, *functions) for e in expressions(model).values())
+
+
+def unscaled_parameters(model: Definition) -> set[str]:
+    """Times and amounts, which are never raised to the power q."""
+    of_delays = {name for delay in delays(model) for name in delay.names}
+    return switch_parameters(model) | of_delays | set(model.dose_parameters)
 
 
 def switch_times(model: Definition) -> list[Expression]:

@@ -1,14 +1,31 @@
 """The right-hand side of a model made from text, with its definitions written into it."""
 
+import copy
+import functools
 import graphlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from ._expression import ORDER, TIME, Expression
-from ._syntax import MAX_DEPTH, Call, Name, Node, names_in, parse, quoted, rewritten, walk
+from ._expression import DELAY, EARLIER, MEMORY, ORDER, SWITCHES, TIME, Expression
+from ._fluxes import Parts, split
+from ._syntax import (
+    MAX_DEPTH,
+    Call,
+    Name,
+    Node,
+    call,
+    calls_in,
+    names_in,
+    parse,
+    quoted,
+    rewritten,
+    spelt_out,
+    walk,
+)
+from ._terms import terms
 
 # Definitions that use each other twice double in length at every level.
 _MOST_NODES = 20_000
@@ -22,24 +39,50 @@ class Equations:
         covariates: Collection[str] = (),
     ) -> None:
         definitions = definitions or {}
+        self._covariates = set(covariates)
         self._moving = {*equations, *definitions, *covariates}
         self.definitions: dict[str, Expression] = {}
         for name in _in_order_of_use(definitions):
             self.definitions[name] = self.read(definitions[name])
         self.definitions = {name: self.definitions[name] for name in definitions}
         self.expressions = {state: self.read(text) for state, text in equations.items()}
-        self.switch_times = [time for e in self.expressions.values() for time in e.switch_times]
         trees = [e.tree for e in (*self.expressions.values(), *self.definitions.values())]
         self.names = list(dict.fromkeys(name for tree in trees for name in names_in(tree)))
         is_free = ORDER in self.names and ORDER not in self._moving
         self.uses_order = is_free and all(only_as_order(x, ORDER, self._moving) for x in trees)
+
+    @functools.cached_property
+    def switch_times(self) -> list[Expression]:
+        return list(dict.fromkeys(x for e in self.expressions.values() for x in e.switch_times))
+
+    @functools.cached_property
+    def delays(self) -> tuple[Expression, ...]:
+        lags = [x.arguments[1] for e in self.expressions.values() for x in calls_in(e.tree, DELAY)]
+        return tuple(Expression(spelt_out(lag), lag) for lag in dict.fromkeys(lags))
+
+    def with_counters(self, fluxes: Mapping[str, Expression]) -> "Equations":
+        """With a further state that adds up each flux."""
+        longer = copy.copy(self)
+        longer.expressions = {**self.expressions, **fluxes}
+        for cached in ("parts", "switch_times", "delays"):
+            vars(longer).pop(cached, None)
+        return longer
+
+    @functools.cached_property
+    def parts(self) -> dict[str, Parts]:
+        """Each equation's terms without memory, and with it."""
+        return {state: split(e, self._moving) for state, e in self.expressions.items()}
+
+    @property
+    def remembering(self) -> tuple[int, ...]:
+        return tuple(i for i, x in enumerate(self.parts.values()) if x.remembered is not None)
 
     def read(self, text: str) -> Expression:
         """An expression that may use the definitions, and may write a state as `N(t)`."""
 
         def resolved(node: Node) -> Node:
             if isinstance(node, Call) and node.function in self._moving:
-                node = Name(node.function) if node.arguments == (Name(TIME),) else node
+                node = self._at_its_time(node, resolved)
             if isinstance(node, Name) and node.name in self.definitions:
                 return self.definitions[node.name].tree
             return node
@@ -48,14 +91,58 @@ class Equations:
         too_deep = isinstance(tree, Call) and tree.depth > MAX_DEPTH
         if too_deep or any(count > _MOST_NODES for count, _ in enumerate(walk(tree))):
             raise ValueError(f"{quoted(text)} is too long with its definitions. Simplify them.")
-        return Expression(text, tree)
+        expression = Expression(text, tree)
+        for delayed in calls_in(tree, DELAY):
+            self._check_delay(text, *delayed.arguments)
+        return expression
+
+    def _at_its_time(self, node: Call, resolved: Callable[[Node], Node]) -> Node:
+        """`N(t)` is N, and `N(t - tau)` is delayed."""
+        (sign, first), *lags = terms(node.arguments[0]) if len(node.arguments) == 1 else [(0, node)]
+        if (sign, first) != (1, Name(TIME)) or any(sign > 0 for sign, _ in lags):
+            return node
+        if not lags:
+            return Name(node.function)
+        lag = functools.reduce(functools.partial(call, "+"), (lag for _, lag in lags))
+        return call(DELAY, resolved(Name(node.function)), lag)
+
+    def _check_delay(self, text: str, delayed: Node, lag: Node) -> None:
+        if {*self._moving, TIME} & set(Expression(text, lag).names):
+            problem = "a delay must be constant: a number, or written in the parameters."
+        elif calls_in(delayed, DELAY, MEMORY, *SWITCHES):
+            problem = "delay() cannot hold a switch, memory() or another delay. Add up the times."
+        elif covariates := self._covariates.intersection(names_in(delayed)):
+            problem = f"the covariate {min(covariates)} cannot be delayed. Shift its times instead."
+        else:
+            return
+        raise ValueError(f"In {quoted(text)}: {problem}")
 
     def __repr__(self) -> str:
         return f"Equations({self.expressions!r})"
 
-    def __call__(self, t: Any, y: Any, params: Mapping[str, Any]) -> jax.Array:
-        values = {**params, TIME: t, **dict(zip(self.expressions, y, strict=True))}
-        return jnp.stack([jnp.asarray(e(values), y.dtype) for e in self.expressions.values()])
+    def _values(self, t: Any, y: Any, params: Mapping[str, Any], lagged: Any) -> dict[str, Any]:
+        def at(t: Any, y: Any) -> dict[str, Any]:
+            return {**params, TIME: t, **dict(zip(self.expressions, y, strict=True))}
+
+        if lagged is None:
+            return at(t, y)
+        pairs = zip(self.delays, lagged, strict=True)
+        return at(t, y) | {EARLIER: {lag.tree: at(t - lag(params), own) for lag, own in pairs}}
+
+    def __call__(self, t: Any, y: Any, params: Mapping[str, Any], lagged: Any = None) -> jax.Array:
+        """`lagged` has the states for each of the `delays`."""
+        return _stacked(self.expressions.values(), self._values(t, y, params, lagged), y.dtype)
+
+    def in_parts(
+        self, t: Any, y: Any, params: Mapping[str, Any], lagged: Any = None
+    ) -> tuple[jax.Array, jax.Array]:
+        values = self._values(t, y, params, lagged)
+        plain, remembered = zip(*self.parts.values(), strict=True)
+        return _stacked(plain, values, y.dtype), _stacked(remembered, values, y.dtype)
+
+
+def _stacked(expressions: Iterable[Any], values: Mapping[str, Any], dtype: Any) -> jax.Array:
+    return jnp.stack([jnp.asarray(0 if e is None else e(values), dtype) for e in expressions])
 
 
 def _parsed(text: str) -> Node:

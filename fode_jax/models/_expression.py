@@ -18,6 +18,10 @@ from ._syntax import Call, Name, Node, Number, names_in, parse, quoted, spelt_ou
 TIME, ORDER = "t", "q"
 CONSTANTS = {"pi": math.pi}
 SWITCHES = {"after": 1, "between": 2}
+THRESHOLDS = {"above": operator.gt, "below": operator.lt}
+DELAY, MEMORY = "delay", "memory"
+# Among the values, this key has each delay's tree, with the values of that long ago.
+EARLIER = "#earlier"
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -35,6 +39,7 @@ _ARRAY_NAMES = {name: name for name in _UNARY} | {
     "max": "maximum",
 }
 _ARITY = dict.fromkeys([*_UNARY, "ln", "gammafn"], 1) | {"min": 2, "max": 2} | SWITCHES
+_ARITY |= dict.fromkeys([*THRESHOLDS, DELAY], 2) | {MEMORY: 1}
 
 
 class Expression:
@@ -75,6 +80,12 @@ class Expression:
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return _evaluate(self.tree, values)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
     def __repr__(self) -> str:
         return f"Expression({spelt_out(self.tree)})"
 
@@ -86,10 +97,19 @@ def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
         is_constant = node.name in CONSTANTS and node.name not in values
         return CONSTANTS[node.name] if is_constant else values[node.name]
     function = node.function
+    if function in (DELAY, MEMORY):
+        # With no past given, as at an equilibrium, both are the present value.
+        is_past = function == DELAY and EARLIER in values
+        return _evaluate(
+            node.arguments[0], values[EARLIER][node.arguments[1]] if is_past else values
+        )
     arguments = [_evaluate(argument, values) for argument in node.arguments]
     if function in SWITCHES:
         t = values[TIME]
         on = (t > arguments[0]) & (t <= (arguments[1] if function == "between" else math.inf))
+        return (np if is_concrete(on) else jnp).where(on, 1.0, 0.0)
+    if function in THRESHOLDS:
+        on = THRESHOLDS[function](*arguments)
         return (np if is_concrete(on) else jnp).where(on, 1.0, 0.0)
     if is_concrete(arguments):
         return _with_numpy(function, arguments)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from ._expression import SWITCHES, Expression
+from ._expression import SWITCHES, THRESHOLDS, Expression
 from ._syntax import Call, Name, Node, Number, names_in, walk
 from ._terms import factors, terms
 
@@ -24,7 +24,7 @@ def shares(expressions: Sequence[Expression], parameters: Sequence[str]) -> set[
 
 
 def _is_switch(node: Node) -> bool:
-    return isinstance(node, Call) and node.function in SWITCHES
+    return isinstance(node, Call) and node.function in (*SWITCHES, *THRESHOLDS)
 
 
 def likely_slips(

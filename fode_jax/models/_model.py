@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._derivatives import Derivative
+from .._checks import is_concrete
+from .._derivatives import Derivative, FluxMemory
 from .._solvers.solution import Solution
 from .._solvers.solve import solve
 from .._support.names import require_known
@@ -17,15 +18,18 @@ from ._binding import (
     break_times,
     checked_params,
     checked_start,
+    for_fluxes,
     in_state_order,
+    moving_breaks,
     require_covariates,
     scaled_params,
 )
-from ._definition import Definition, defined, read_expression
+from ._definition import Definition, defined, delays, implied_names, read_expression
+from ._doses import TimeOf, for_solve, with_parameters_of
 from ._equations import Equations
-from ._expression import CONSTANTS, ORDER, TIME
+from ._expression import CONSTANTS, DELAY, MEMORY, ORDER, TIME
 from ._hints import likely_slips
-from ._syntax import quoted
+from ._syntax import calls_in, quoted
 
 MAX_STATES = 500
 MAX_PARAMETERS = 1000
@@ -44,6 +48,7 @@ class Model(Definition):
         infected: The states that carry the disease, for the reproduction number.
         thresholds: Named expressions in the parameters, such as R0.
         equations: The text that the model was made from, if it was.
+        dose_parameters: Those of the parameters that only doses use. They are never scaled.
         definitions: Named expressions that the equations, and what is observed, may use.
     """
 
@@ -79,14 +84,25 @@ class Model(Definition):
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={self.states}, parameters={self.parameters})"
 
-    def rhs(self, t: Any, y: Any, params: Mapping[str, Any]) -> jax.Array:
-        """The vector of rates; a right-hand side for `fj.solve`."""
+    def _with_covariates(self, t: Any, y: Any, params: Mapping[str, Any]) -> dict[str, Any]:
         times = jnp.result_type(t, 1.0) if isinstance(t, jax.Array) else jnp.result_type(y)
         measured = {
             name: jnp.interp(t, *(x.astype(times) for x in series)).astype(jnp.result_type(y))
             for name, series in self.covariates.items()
         }
-        return jnp.asarray(self.function(t, y, {**params, **measured}))
+        return {**params, **measured}
+
+    def rhs(self, t: Any, y: Any, params: Mapping[str, Any], *lagged: Any) -> jax.Array:
+        """The vector of rates; a right-hand side for `fj.solve`.
+
+        A model with delays takes the states at each, in the order of its text. Without them it
+        gives the rates after a constant past.
+        """
+        return jnp.asarray(self.function(t, y, self._with_covariates(t, y, params), *lagged))
+
+    def _in_parts(self, t: Any, y: Any, params: Mapping[str, Any], *lagged: Any) -> Any:
+        assert isinstance(self.function, Equations)
+        return self.function.in_parts(t, y, self._with_covariates(t, y, params), *lagged)
 
     def simulate(
         self,
@@ -97,27 +113,39 @@ class Model(Definition):
         *,
         scenario: str | None = None,
         scaling: str = "none",
+        doses: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> Solution:
         """Solve the model. `ys` has a row for each time and a column for each state.
 
         `params` and `y0` override the `scenario`. `scaling` raises "none", the "rates" or "all"
-        of the parameters to the power q. Other keywords go to `fj.solve`.
+        of the parameters to the power q. `doses` has for some states a list of (time, amount), or
+        of (start, end, amount) for infusions. Each may be text in the parameters, and an amount
+        given at once in the states too: `{"N": [(5, "-0.3*N")]}`. Other keywords go to `fj.solve`.
         """
-        params, y0 = checked_params(self, params, scenario), checked_start(self, y0, scenario)
+        model = with_parameters_of(self, doses)
+        params, y0 = checked_params(model, params, scenario), checked_start(self, y0, scenario)
         for name, ndim in [
             *((n, np.ndim(x)) for n, x in params.items()),
             ("Each start", y0.ndim - 1),
         ]:
             if ndim:
                 raise ValueError(f"{name} must be one number. For many, use fj.simulate_batch.")
-        derivative = in_state_order(self, derivative)
-        breaks = break_times(self, params, options.pop("breaks", None))
+        derivative = for_fluxes(self, in_state_order(self, derivative))
+        extra = options.pop("breaks", None)
+        breaks = break_times(self, params, extra)
         require_covariates(self, options.get("t0"), ts)
         if len(breaks) > 100 and not {"mesh", "method", "max_steps"} & options.keys():
             options["max_steps"] = 4096 + 32 * len(breaks)
-        args = scaled_params(self, params, derivative.q, scaling)
-        return solve(self.rhs, derivative, y0, ts, args, breaks=breaks, **options)
+        if doses is not None:
+            options["doses"] = for_solve(model, doses)
+        if delays(self):
+            options["delays"] = TimeOf(delays(self))
+        if len(breaks) and (doses or delays(self) or not is_concrete(breaks)):
+            breaks = moving_breaks(self, extra)
+        args = scaled_params(model, params, derivative.q, scaling)
+        f = self._in_parts if isinstance(derivative, FluxMemory) else self.rhs
+        return solve(f, derivative, y0, ts, args, breaks=breaks, **options)
 
     def evaluate(
         self,
@@ -144,9 +172,17 @@ class Model(Definition):
         scenario: str | None = None,
         scaling: str = "none",
     ) -> dict[str, jax.Array]:
-        """Each definition at the times of a `solution`, given the arguments that simulated it."""
+        """Each definition at the times of a `solution`, given the arguments that simulated it.
+
+        One that needs the past, through a delay or memory on a flux, is left out.
+        """
+        of_the_past = (DELAY, MEMORY) if isinstance(derivative, FluxMemory) else (DELAY,)
+        present = {n: e for n, e in defined(self).items() if not calls_in(e.tree, *of_the_past)}
+        params = {
+            n: x for n, x in (params or {}).items() if n in (*self.parameters, *implied_names(self))
+        }
         q, ts = in_state_order(self, derivative).q, solution.ts
         values = scaled_params(self, checked_params(self, params, scenario), q, scaling)
         values |= {name: jnp.interp(ts, *series) for name, series in self.covariates.items()}
         values |= {TIME: ts, **dict(zip(self.states, solution.ys.T, strict=True))}
-        return {name: jnp.broadcast_to(e(values), ts.shape) for name, e in defined(self).items()}
+        return {name: jnp.broadcast_to(e(values), ts.shape) for name, e in present.items()}

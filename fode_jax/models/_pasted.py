@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._support.errors import prefixed
 from ._equations import only_as_order
-from ._expression import CONSTANTS, ORDER, Expression
+from ._expression import CONSTANTS, ORDER, SWITCHES, Expression
 from ._syntax import Call, names_in, parse, walk
 
 _NAME = r"[^\W\d_]\w*"
@@ -117,9 +117,7 @@ def _by_name(statements: list[_Statement]) -> dict[str, str]:
 def _is_number(text: str, taken: set[str]) -> bool:
     tree = parse(text)
     calls = {node.function for node in walk(tree) if isinstance(node, Call)}
-    return not (
-        set(names_in(tree)) - (set(CONSTANTS) - taken) or calls & {*taken, "after", "between"}
-    )
+    return not (set(names_in(tree)) - (set(CONSTANTS) - taken) or calls & {*taken, *SWITCHES})
 
 
 def read_pasted(text: str) -> Pasted:

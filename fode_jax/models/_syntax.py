@@ -79,6 +79,10 @@ def names_in(node: Node) -> list[str]:
     return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Name)))
 
 
+def calls_in(node: Node, *functions: str) -> list[Call]:
+    return [x for x in walk(node) if isinstance(x, Call) and x.function in functions]
+
+
 def is_name(text: object) -> bool:
     return isinstance(text, str) and re.fullmatch(r"[^\W\d_]\w*", text) is not None
 
@@ -113,7 +117,7 @@ class _Parser:
             self.fail("it ends too early. Check the brackets and the last operator.")
         if kind != "symbol" or token == "(":
             self.fail(f"an operator is missing before {quoted(token)}. Write products with *.")
-        switch = " For a switch in time write after(time)." if token in "<>" else ""
+        switch = " For a switch write after(time), or above(x, level)." if token in "<>" else ""
         self.fail(f"{token!r} is not allowed here. Use numbers, names, + - * / ^ ( ).{switch}")
 
     def call(self, function: str, *arguments: Node, keywords: tuple = ()) -> Call:

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy.linalg
 
-from ._expression import ORDER, SWITCHES, TIME, Expression
+from ._expression import DELAY, MEMORY, ORDER, SWITCHES, THRESHOLDS, TIME, Expression
 from ._syntax import Call, Name, Node, Number, names_in
 from ._terms import factors, sign_of, terms
 
@@ -53,6 +53,7 @@ class _Constraints:
         self.unit = dict(zip(symbols, np.eye(len(symbols)), strict=True))
         self.plain = np.zeros(len(symbols))
         self.rows = [self.plain]
+        self.of_memory = self.plain  # what memory() multiplies a unit by
 
     def equate(self, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
         if first is not None and second is not None:
@@ -70,7 +71,14 @@ class _Constraints:
         function, parts = node.function, [self.of(argument) for argument in node.arguments]
         if function in ("min", "max"):
             return self.equate(*parts)
-        if function in ("neg", "abs"):
+        if function in THRESHOLDS:
+            self.equate(*parts)
+            return self.plain
+        if function == DELAY and names_in(node.arguments[1]):
+            self.equate(parts[1], self.unit[TIME])
+        if function == MEMORY and parts[0] is not None:
+            return parts[0] + self.of_memory
+        if function in ("neg", "abs", DELAY, MEMORY):
             return parts[0]
         known = [part for part in parts if part is not None]
         if function in ("*", "/"):
@@ -130,10 +138,15 @@ def infer_units(
     parameters: Sequence[str],
     sizes: Sequence[str],
     observed: Mapping[str, tuple[Expression, int]] | None = None,
+    *,
+    same_as: Sequence[tuple[Expression, str]] = (),
+    on_fluxes: bool = False,
 ) -> Units:
     """Units of `parameters` in terms of `sizes` (states and covariates) and time.
 
     `observed` maps a further size to its expression and the power of time that multiplies it.
+    `same_as` has further expressions, each with the base that is its unit. With memory `on_fluxes`,
+    only those have a power of time that depends on the order.
     """
     observed = observed or {}
     sizes, clocks = [*sizes, *observed], [clock(state) for state in equations]
@@ -143,13 +156,18 @@ def infer_units(
     for side in (-1, 1):
         values = {name: 1 + side * 0.1 / np.sqrt(2 + i) for i, name in enumerate(symbols)}
         system = _Constraints(symbols, {ORDER: 1.0} | values)
+        per = {state: system.unit[TIME if on_fluxes else clock(state)] for state in equations}
+        if on_fluxes:
+            system.of_memory = system.unit[clocks[0]] - system.unit[TIME]
         for state, equation in equations.items():
-            system.equate(system.of(equation.tree), system.unit[state] - system.unit[clock(state)])
+            system.equate(system.of(equation.tree), system.unit[state] - per[state])
         dynamic += system.rows
         system.rows = []
         for name, (expression, power) in observed.items():
-            rate = power * system.unit[clocks[0]]
+            rate = power * next(iter(per.values()))
             system.equate(system.of(expression.tree), system.unit[name] - rate)
+        for expression, base in same_as:
+            system.equate(system.of(expression.tree), system.unit[base])
         measured += system.rows
     rows = np.array(dynamic + measured)
     matrix, target = rows[:, : len(parameters)], -rows[:, len(parameters) :]

@@ -1,0 +1,33 @@
+"""Carry a frozen mesh over to knots that have moved."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def _distinct(points: Array, size: int) -> Array:
+    """In order, from 0, and padded with 1."""
+    return jnp.unique(jnp.append(points, jnp.zeros(1, points.dtype)), size=size, fill_value=1)
+
+
+def carried_over(edges: Array, old: Array, new: Array) -> Array:
+    """Each edge at the same share of the segment of the same rank."""
+    size = max(len(old), len(new)) + 2
+    old, new = _distinct(old, size), _distinct(new, size)
+    segment = jnp.clip(jnp.searchsorted(old, edges, side="right") - 1, 0, size - 2)
+    length = jnp.diff(old)[segment]
+    share = (edges - old[segment]) / jnp.where(length > 0, length, 1)
+    moved = jnp.minimum(new[segment] + share * jnp.diff(new)[segment], new[segment + 1])
+    return jnp.where(edges >= 1, 1, moved)
+
+
+def stretched(edges: Array, old: Array, new: Array) -> tuple[Array, Array]:
+    """The edges, and how many steps they make. A segment that the mesh lacks gets one step."""
+    moved = jnp.concatenate([carried_over(edges, old, new), new])
+    found = _distinct(moved, len(moved) + 1)
+    return found, jnp.sum(found < 1, dtype=jnp.int32)
+
+
+def even_knots(count: int) -> np.ndarray:
+    """Those of a mesh that stands for the meshes of many problems."""
+    return np.arange(1, count + 1) / (count + 1)

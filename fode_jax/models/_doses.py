@@ -1,0 +1,100 @@
+"""A model's doses, whose times and amounts may be text."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from .._solvers.arrays import as_array, as_times
+from .._solvers.events import require_entries
+from .._support.names import require_known
+from ._definition import Defined, Definition, implied_names, read_expression, with_dose_parameters
+from ._expression import DELAY, MEMORY, TIME, Expression
+from ._syntax import calls_in, quoted
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeOf:
+    """Times that are written in the parameters. Equal text compiles once."""
+
+    expressions: tuple[Expression, ...]
+
+    def __call__(self, params: Mapping[str, Any]) -> Any:
+        return as_times("A time", [expression(params) for expression in self.expressions])
+
+
+@dataclasses.dataclass(frozen=True)
+class AmountOf:
+    expression: Expression
+    states: tuple[str, ...]
+
+    def __call__(self, t: Any, y: Any, params: Mapping[str, Any]) -> Any:
+        states = {} if y is None else dict(zip(self.states, y, strict=True))
+        return self.expression({**params, **states, TIME: t})
+
+
+def read_dose(model: Definition, text: str, may_use_states: bool) -> Expression:
+    expression = read_expression(model, text)
+    moving = {*model.covariates, *(() if may_use_states else (*model.states, TIME))}
+    if (used := moving.intersection(expression.names)) or calls_in(expression.tree, DELAY, MEMORY):
+        raise ValueError(
+            f"In {quoted(text)}: a dose cannot use {min(used, default='the past')}. Write times "
+            "and infusions in parameters. Only an amount that is given at once may use states."
+        )
+    return expression
+
+
+def _read(model: Definition, doses: Any) -> dict[str, list[tuple[Any, ...]]]:
+    if not isinstance(doses, Mapping):
+        raise TypeError(f'Give doses by state: {{"{model.states[0]}": [(time, amount), ...]}}.')
+    require_known("state", doses, model.states)
+
+    def entry(parts: Any) -> tuple[Any, ...]:
+        is_amount = (False, True) if len(parts) == 2 else (False,) * 3
+        pairs = zip(parts, is_amount, strict=True)
+        return tuple(read_dose(model, x, may) if isinstance(x, str) else x for x, may in pairs)
+
+    for state, entries in doses.items():
+        require_entries(state, entries)
+    return {state: list(map(entry, entries)) for state, entries in doses.items()}
+
+
+def with_parameters_of(model: Defined, doses: Any) -> Defined:
+    """With the parameters that only these doses use."""
+    if doses is None:
+        return model
+    parts = [x for entries in _read(model, doses).values() for entry in entries for x in entry]
+    return with_names_in(model, [x for x in parts if isinstance(x, Expression)])
+
+
+def with_names_in(model: Defined, expressions: list[Expression]) -> Defined:
+    known = {*model.states, *model.parameters, *implied_names(model), TIME}
+    names = dict.fromkeys(name for e in expressions for name in e.names if name not in known)
+    return with_dose_parameters(model, tuple(names)) if names else model
+
+
+def as_arrays(doses: Any) -> Any:
+    """With its numbers as arrays, so that new ones do not compile again."""
+
+    def converted(x: Any) -> Any:
+        return x if isinstance(x, str) or callable(x) else as_array(x, float)
+
+    return {state: [tuple(map(converted, x)) for x in entries] for state, entries in doses.items()}
+
+
+def for_solve(model: Definition, doses: Any) -> dict[int, list[tuple[Any, ...]]]:
+    def entry(*parts: Any) -> tuple[Any, ...]:
+        *times, amount = parts
+        if isinstance(amount, Expression):
+            amount = AmountOf(amount, tuple(model.states))
+        return *(TimeOf((x,)) if isinstance(x, Expression) else x for x in times), amount
+
+    read = _read(model, doses)
+    return {model.states.index(state): [entry(*x) for x in read[state]] for state in read}
+
+
+def at_known_times(model: Definition, doses: Any) -> dict[int, list[tuple[Any, ...]]]:
+    """Those whose times need no parameter."""
+    return {
+        place: [entry for entry in entries if not any(map(callable, entry[:-1]))]
+        for place, entries in for_solve(model, doses).items()
+    }
