@@ -38,6 +38,7 @@ def stability(
     from fode_jax._analysis.equilibria import equilibria_under
     from fode_jax._support.names import require_known
     from fode_jax.models._binding import checked_params, scaled_params
+    from fode_jax.models._definition import delays
 
     require_known("state", infected or (), run.model.states)
     operator, values = (
@@ -75,13 +76,14 @@ def stability(
             out,
             force,
             {"equilibria": table},
-            {"eigenvalues": _spectrum(found, operator)},
+            {} if delays(run.model) else {"eigenvalues": _spectrum(found, operator)},
             quiet=as_json,
         )
 
 
 def _describe(at: Any, derivative: Any, infected: list[str] | None) -> dict[str, Any]:
     import fode_jax as fj
+    from fode_jax.models._definition import delays
 
     keys = (
         "name",
@@ -96,6 +98,10 @@ def _describe(at: Any, derivative: Any, infected: list[str] | None) -> dict[str,
         "stability": at.stability(derivative),
         "R0": None,
     }
+    if lags := [delay.text for delay in delays(at.model)]:
+        entry["critical_delay"] = {lag: at.critical_delay(derivative, lag) for lag in lags}
+        # Those are of the model without its delays.
+        entry |= {key: [] for key in ("eigenvalues", "routh_hurwitz", "hurwitz_minors")}
     with contextlib.suppress(ValueError):
         entry["R0"] = fj.reproduction_number(at, infected=infected) if at.isolated else None
     return entry
@@ -111,7 +117,8 @@ def _table(states: Any, entries: list[dict[str, Any]]) -> Any:
             if not z.imag < 0
         )
 
-    coefficients = [f"h{i + 1}" for i in range(min(len(states), 4))]
+    lags = list(entries[0].get("critical_delay", ())) if entries else []
+    last = [*(f"h{i + 1}" for i in range(min(len(states), 4))), "eigenvalues"]
     rows = [
         [
             e["name"] + " (curve)" * (not e["isolated"]),
@@ -119,12 +126,22 @@ def _table(states: Any, entries: list[dict[str, Any]]) -> Any:
             e["stability"],
             e["critical_order"],
             float("nan") if e["R0"] is None else e["R0"],
-            *e["routh_hurwitz"][:4],
-            spectrum(e["eigenvalues"]),
+            *(
+                e["critical_delay"].values()
+                if lags
+                else (*e["routh_hurwitz"][:4], spectrum(e["eigenvalues"]))
+            ),
         ]
         for e in entries
     ]
-    header = ["present", *states, "stability", "q*", "R0", *coefficients, "eigenvalues"]
+    header = [
+        "present",
+        *states,
+        "stability",
+        "q*",
+        "R0",
+        *([f"critical {x}" for x in lags] or last),
+    ]
     return pd.DataFrame(rows, columns=header).dropna(axis="columns", how="all")
 
 

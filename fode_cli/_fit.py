@@ -67,6 +67,13 @@ def fit(
     no_rivals: Annotated[
         bool, Option("--no-rivals", help='Skip the rivals. The answer is then never "yes".')
     ] = False,
+    dose: Annotated[
+        list[str] | None,
+        Option(
+            metavar="STATE=AMOUNT",
+            help="Doses from a column, as in gut=AMT/V, or at times, as in N=-h*N@5,10. Repeat it.",
+        ),
+    ] = None,
     derivative: opt.Derivative = None,
     origin: Annotated[
         str | None, Option(help="Where memory starts. Default: the first time.")
@@ -108,7 +115,10 @@ def fit(
     study = study.updated(
         data=reading | opt.given(origin=origin),
         model=opt.given(
-            ordering=ordering, covariates=covariate, separate=options.separate_of(separate)
+            ordering=ordering,
+            covariates=covariate,
+            separate=options.separate_of(separate),
+            doses=opt.doses(dose, may_be_columns=True),
         )
         | options.shocks_and_rivals(study, process_noise, rival, no_rivals),
         priors=dict(opt.pairs("--prior", prior)),

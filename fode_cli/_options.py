@@ -30,7 +30,7 @@ Order = Annotated[
         "--order", "-q", help="The order; 0.9,0.8 is one for each state. Default: the file's, or 1."
     ),
 ]
-_DERIVATIVES = "caputo, conformable, caputo_fabrizio, atangana_baleanu or ordinary."
+_DERIVATIVES = "caputo, conformable, flux, caputo_fabrizio, atangana_baleanu or ordinary."
 Derivative = Annotated[str | None, Option("--derivative", "-d", help=_DERIVATIVES)]
 Derivatives = Annotated[
     list[str] | None, Option("--derivative", "-d", help=f"{_DERIVATIVES} Repeat it.")
@@ -48,6 +48,13 @@ Points = Annotated[int, Option(min=2, max=10_000_000, help="The number of output
 Rtol = Annotated[float | None, Option(help="The solver's relative tolerance.")]
 MaxStep = Annotated[
     float | None, Option(help="The longest step, for a pulse that may fall between outputs.")
+]
+Doses = Annotated[
+    list[str] | None,
+    Option(
+        metavar="STATE=AMOUNT@TIMES",
+        help="Doses y=5@8,16, a harvest N=-0.3*N@10, or an infusion y=5@2..4. Repeat it.",
+    ),
 ]
 Out = Annotated[Path | None, Option(help="A folder for the results.")]
 RequiredOut = Annotated[Path, Option(help="A folder for the results.")]
@@ -129,6 +136,36 @@ def _worked_out(text: str) -> float:
 
 def numbers(option: str, items: Sequence[str] | None) -> dict[str, float]:
     return {name: number(option, text) for name, text in pairs(option, items)}
+
+
+def doses(items: Sequence[str] | None, may_be_columns: bool = False) -> dict[str, Any] | None:
+    """For each state a list of [time, amount] and [start, end, amount], or the text of a column."""
+    found: dict[str, Any] = {}
+    for state, text in pairs("--dose", items):
+        amount, at, times = (part.strip() for part in text.partition("@"))
+        if not at and may_be_columns and state not in found:
+            found[state] = amount
+            continue
+        spans = [[_number_or_text(x) for x in span.split("..")] for span in times.split(",")]
+        is_whole = amount and all("" not in span and len(span) < 3 for span in spans)
+        if not is_whole or isinstance(found.get(state), str):
+            raise ValueError(
+                f"--dose takes STATE=AMOUNT@TIMES, as in y=5@8,16 or y=5@2..4, not {state}={text}."
+                + (
+                    " A column, as in y=AMT, must be that state's only --dose."
+                    if may_be_columns
+                    else ""
+                )
+            )
+        found.setdefault(state, []).extend([*span, _number_or_text(amount)] for span in spans)
+    return found or None
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()
 
 
 def ranges(items: Sequence[str] | None, lengths: Sequence[int] = (2,)) -> dict[str, Any]:

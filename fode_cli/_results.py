@@ -64,6 +64,7 @@ def forecast(
             help="What if a parameter changes, as in 1925:alpha=alpha/2. Repeat it.",
         ),
     ] = None,
+    dose: opt.Doses = None,
     points: opt.Points = 201,
     level: Annotated[float, Option(help="The probability within the bands.")] = 0.9,
     date_order: opt.DateOrder = None,
@@ -95,7 +96,11 @@ def forecast(
             f"--until must be later than the first observation, at {clock.text(first)}."
         )
     bands = result.forecast(
-        np.linspace(first, last, points), level=level, changes=changes, draws=1000
+        np.linspace(first, last, points),
+        level=level,
+        changes=changes,
+        doses=opt.doses(dose),
+        draws=1000,
     )
     show(bands[bands["time"] == last])
     save(

@@ -20,24 +20,36 @@ class Run:
         scaling: str | None,
         device: str | None = None,
         posterior: Path | None = None,
+        doses: Sequence[str] | None = None,
     ) -> None:
         opt.start_jax(device)
+        from fode_inference._study.doses import with_numbers
         from fode_inference._study.model_file import read_model
+        from fode_inference._tables.table import clock_of
         from fode_inference._tables.times import Clock
 
         from fode_jax.models._definition import with_given
+        from fode_jax.models._doses import with_parameters_of
 
         file, given = read_model(source), opt.numbers("--param", params)
         self.y0 = opt.numbers("--y0", y0)
         self.y0 = dataclasses.replace(file, y0=file.y0 | self.y0).starts(given)
-        self.params = file.params | {n: x for n, x in given.items() if n not in file.helpers}
-        self.model, self._section = with_given(file.build(), self.params), file.section
+        self.model, self._section = with_given(file.build(), file.params | given), file.section
+        self._clock = Clock() if file.table is None else clock_of(file.table)
+        self._doses = opt.doses(doses) or file.section.doses or {}
+        listed = {state: own for state, own in self._doses.items() if not isinstance(own, str)}
+        self.model = with_parameters_of(self.model, with_numbers(listed, self.model, self._clock))
+        idle = {n: x for n, x in file.helpers.items() if n not in self.model.parameters}
+        values = file.params | file.helpers | given
+        self.params = {name: value for name, value in values.items() if name not in idle}
         self.written_order = ",".join(map(repr, file.orders)) or "1"
-        say_how_it_was_read(source, file, self.model, self.params)
+        say_how_it_was_read(
+            source, dataclasses.replace(file, helpers=idle), self.model, self.params
+        )
         self.scaling = scaling or file.section.scaling
         self.draws: Any = None
         self._fitted_order: str | None = None
-        self._origin, self._clock = 0.0, Clock()
+        self._origin = 0.0
         if posterior is not None:
             if scaling is not None:
                 raise ValueError("A posterior brings its own scaling. Leave out --scaling.")
@@ -61,7 +73,15 @@ class Run:
 
     @property
     def with_start(self) -> dict[str, Any]:
-        return self.keywords | {"y0": self.y0}
+        from fode_inference._study.doses import with_numbers
+
+        if columns := [own for own in self._doses.values() if isinstance(own, str)]:
+            raise ValueError(
+                f"The study takes its doses from the column {columns[0]}, which only a fit and "
+                "a forecast read. List them with --dose STATE=AMOUNT@TIMES."
+            )
+        doses = with_numbers(self._doses, self.model, self._clock) or None
+        return self.keywords | {"y0": self.y0} | opt.given(doses=doses)
 
     def derivative_name(self, name: str | None) -> str:
         return name or self._section.derivative
@@ -103,6 +123,8 @@ class Run:
         theirs, ours = ((x.equations, x.definitions) for x in (result.model, self.model))
         if theirs != ours:
             raise ValueError(f"{folder} is a fit of another model. Give its study.toml as MODEL.")
+        if setup.doses and not self._doses:
+            raise ValueError(f"{folder} is a fit with doses. Give its study.toml, or --dose.")
         repeat_doubts(result)
         self._clock = clock_of(setup.table)
         fixed, states, self._origin = setup.fixed, self.model.states, setup.origin

@@ -24,6 +24,7 @@ def sensitivity(
     scenario: opt.Scenario = None,
     param: opt.Params = None,
     y0: opt.Starts = None,
+    dose: opt.Doses = None,
     order: opt.Order = None,
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
@@ -57,7 +58,7 @@ def sensitivity(
             "derivative, and only then."
         )
     reserve(out, "sensitivity", force)
-    run = Run(model, scenario, param, y0, scaling, device, posterior)
+    run = Run(model, scenario, param, y0, scaling, device, posterior, dose)
     import fode_jax as fj
     from fode_jax.models._definition import switch_parameters
 

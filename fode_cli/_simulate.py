@@ -59,6 +59,7 @@ def simulate(
     scenario: opt.Scenario = None,
     param: opt.Params = None,
     y0: opt.Starts = None,
+    dose: opt.Doses = None,
     order: Annotated[
         list[str] | None,
         Option(
@@ -87,7 +88,7 @@ def simulate(
 ) -> None:
     """Simulate under one or several orders and derivatives. Without --out, print CSV."""
     reserve(out, "simulation", force)
-    run = Run(model, scenario, param, y0, scaling, device)
+    run = Run(model, scenario, param, y0, scaling, device, doses=dose)
     import pandas as pd
 
     from fode_jax._solvers.schemes import SCHEMES

@@ -30,6 +30,7 @@ def sweep(
     scenario: opt.Scenario = None,
     param: opt.Params = None,
     y0: opt.Starts = None,
+    dose: opt.Doses = None,
     order: opt.Order = None,
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
@@ -56,7 +57,7 @@ def sweep(
             "NAME=LOW:HIGH:COUNT."
         )
     ranges = opt.ranges(vary, (2, 3) if design == "grid" else (2,))
-    run = Run(model, scenario, param, y0, scaling, device, posterior)
+    run = Run(model, scenario, param, y0, scaling, device, posterior, dose)
     import numpy as np
 
     import fode_jax as fj

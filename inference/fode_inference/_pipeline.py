@@ -75,7 +75,12 @@ def judged(record: Record, update: Update) -> Record:
     def evidence() -> Estimate:
         return facts.evidence or marginal_likelihood(record)
 
-    case = Case(record.setup, facts.method, record.doubt, record.odds, z, evidence)
+    def fit_apart(setup: Setup) -> tuple[Estimate, np.ndarray] | None:
+        rival = run_fit(setup, None, update)
+        draws = rival.z.reshape(-1, rival.z.shape[-1])
+        return None if rival.doubt else (rival.facts.evidence or marginal_likelihood(rival), draws)
+
+    case = Case(record.setup, facts.method, record.doubt, record.odds, z, evidence, fit_apart)
     return with_verdict(record, judge(case, update))
 
 

@@ -107,15 +107,17 @@ class Result:
         ts: Any,
         *,
         changes: Mapping[Any, Mapping[str, Any]] | None = None,
+        doses: Mapping[str, Any] | None = None,
         draws: int | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
         """Each state, and each column's `<column>_mean` and `<column>_predicted`, at `ts`.
 
-        `changes` asks what if: `{1925: {"alpha": "alpha/2"}}` halves alpha after 1925. `draws`
+        `changes` asks what if: `{1925: {"alpha": "alpha/2"}}` halves alpha after 1925. `doses`
+        adds to the study's own, as in `Model.simulate`: `{"prey": [(1925, "-0.5*prey")]}`. `draws`
         thins the posterior to about that many. If the table had dates, times may be dates.
         """
-        return prediction.predict(self._record, draws, ts, changes or {}, seed)
+        return prediction.predict(self._record, draws, ts, changes or {}, seed, doses)
 
     def plot_rival(self) -> Figure:
         """The best fit with memory beside the best without, if the rivals were fitted."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._study.combinations import counts_in_solver
 from .._study.setup import Setup
 from .padding import indices, padded
 
@@ -26,6 +27,7 @@ class Outputs(NamedTuple):
     ts: Float[np.ndarray, " output"]
     wanted: Int[np.ndarray, " time"]  # places among `ts`
     quadrature: Quadrature | None
+    since: Int[np.ndarray, "time incidence group"] | None = None  # places, if the solver counts
 
 
 def plan_outputs(
@@ -36,6 +38,11 @@ def plan_outputs(
     if not any(o.is_incidence for o in setup.observations):
         return Outputs(*_in_order(times), None)
     since = _interval_starts(setup, extra_times)
+    if counts_in_solver(setup):
+        starts, which = np.unique(since, return_inverse=True)
+        ts, places = _in_order(np.r_[times, starts])
+        begun = places[len(times) + which.reshape(since.shape)]
+        return Outputs(ts, indices(places[: len(times)]), None, indices(begun))
     edges = _panel_edges(setup, np.r_[times, since.ravel()], breaks, fineness)
     x, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
     widths = np.diff(edges)[:, None]

@@ -1,6 +1,7 @@
 """A study's posterior: its densities, the settings of its solver, and its quantities by name."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from fode_jax._solvers.schemes import Scheme, on_known_grid
 from fode_jax._support.precision import in_float64
 from fode_jax.models._definition import expressions
 
+from .._study.doses import Regimen
 from .._study.observations import with_correlations
 from .._study.setup import Setup
 from .density import Density
@@ -54,9 +56,13 @@ class Posterior:
 
     @in_float64
     def simulator_at(
-        self, extra_times: np.ndarray, changes: Changes = (), refinement: int = 1
+        self,
+        extra_times: np.ndarray,
+        changes: Changes = (),
+        refinement: int = 1,
+        doses: Sequence[Regimen] = (),
     ) -> Simulator:
-        return Simulator(self.setup, extra_times, changes, refinement * self._fineness)
+        return Simulator(self.setup, extra_times, changes, refinement * self._fineness, doses)
 
     def _log_room(self, ordinary: bool) -> float:
         if not self.setup.ordering:
@@ -128,7 +134,7 @@ class Posterior:
     @property
     def control(self) -> Control:
         """The study's own step control. It allows the steps that these data could resolve."""
-        solver, breaks = self.setup.study.solver, len(self.simulator.breaks)
+        solver, breaks = self.setup.study.solver, self.simulator.happenings.knots
         needed = 64 + 3 * padded_size(len(self.setup.times)) + 16 * breaks
         steps = int(needed * max(1e-4 / solver.rtol, 1) ** (1 / STAGES))
         if self.has_kernel:
@@ -153,4 +159,4 @@ class Posterior:
         if self.setup.scheme is None:
             return None
         end = simulator.outputs.ts[-1]
-        return on_known_grid(self.setup.scheme, simulator.origin, end, simulator.breaks)
+        return on_known_grid(self.setup.scheme, simulator.origin, end, simulator.happenings.breaks)

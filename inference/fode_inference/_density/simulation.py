@@ -1,6 +1,6 @@
 """Solve a study's model and evaluate what its columns measure."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,13 +11,19 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 import fode_jax as fj
+from fode_jax._derivatives import FluxMemoryOfSome
+from fode_jax._solvers.stretching import carried_over, even_knots
+from fode_jax.models._equations import Equations
 from fode_jax.models._expression import TIME, Expression
 
+from .._study.combinations import counts_in_solver
+from .._study.doses import Regimen
 from .._study.setup import Setup
 from .._study.system import Operator
+from .happenings import Happenings
 from .outputs import Outputs, plan_outputs
 from .parameters import Values
-from .system import Changes, Measure, Rates, breaks_of, measures_of, time_scales
+from .system import Changes, Measure, Rates, dose_times, measures_of, time_scales
 
 # Keywords of `fj.solve`.
 Options = Mapping[str, Any]
@@ -29,6 +35,8 @@ class Chosen(NamedTuple):
     edges: Float[Array, "group edge"]  # padded
     n_steps: Int[Array, " group"]
     atol: Float[Array, "group state"]
+    # If the steps move with their knots, those are spread evenly, so that meshes can be merged.
+    knots: Float[Any, "group knot"]
 
 
 class Simulated(NamedTuple):
@@ -49,18 +57,41 @@ class Simulator(eqx.Module):
     origin: float
     time_scales: Float[np.ndarray, " column"]
     covariates: dict[str, Float[np.ndarray, "group knot"]]
-    breaks: Float[np.ndarray, " break"]
+    happenings: Happenings
+    start_factors: Float[np.ndarray, " state"]  # for a replicate that is imagined
     outputs: Outputs
 
     def __init__(
-        self, setup: Setup, extra_times: np.ndarray, changes: Changes, fineness: int
+        self,
+        setup: Setup,
+        extra_times: np.ndarray,
+        changes: Changes,
+        fineness: int,
+        doses: Sequence[Regimen] = (),
     ) -> None:
         self.states, self.operator = tuple(setup.model.states), setup.operator
-        self.measures, self.rates = measures_of(setup), Rates(setup, changes)
-        self.origin, self.breaks = setup.origin, breaks_of(setup, changes)
+        self.measures, self.origin = measures_of(setup), setup.origin
+        self.rates = Rates(setup, changes, counts=counts_in_solver(setup))
+        self.happenings = Happenings(setup, self.rates, changes, doses)
+        self.start_factors = np.ones(len(self.states))
         self.time_scales = time_scales(setup)
         self.covariates = {name: own.values for name, own in setup.covariates.items()}
-        self.outputs = plan_outputs(setup, extra_times, self.breaks, fineness)
+        singular = np.union1d(self.happenings.breaks, dose_times([*setup.doses, *doses]))
+        self.outputs = plan_outputs(setup, extra_times, singular, fineness)
+
+    @property
+    def counters(self) -> int:
+        """The states beyond the model's, each of which adds up an incidence."""
+        return 0 if self.outputs.since is None else self.outputs.since.shape[1]
+
+    def _derivative(self, given: fj.Derivative) -> fj.Derivative:
+        if isinstance(given, fj.FluxMemory):
+            assert isinstance(self.rates.function, Equations)
+            return FluxMemoryOfSome(given.q, self.rates.function.remembering)
+        if not self.counters or not self.operator.order_names:
+            return given
+        orders = jnp.broadcast_to(jnp.asarray(given.q), len(self.states))
+        return given.with_order(jnp.pad(orders, (0, self.counters), constant_values=1))
 
     def within(self, since: float, until: float) -> "Simulator":
         """One that solves only between these times, and repeats its end states beyond them."""
@@ -71,11 +102,20 @@ class Simulator(eqx.Module):
         rates = self.rates.with_covariates(
             {n: jnp.asarray(x)[group] for n, x in self.covariates.items()}
         )
-        (ts, wanted, quadrature), derivative = self.outputs, self.operator(values)
+        (ts, wanted, quadrature, begun), derivative = self.outputs, self.operator(values)
         regimes = rates.regimes(values, derivative.q)
-        y0 = [values[f"{state}_0"] for state in self.states]
-        fixed: Options = {"t0": self.origin, "breaks": self.breaks, "throw": False}
-        sol = fj.solve(rates, derivative, y0, ts, regimes, **fixed, **options)
+        y0 = jnp.stack([values[f"{state}_0"] for state in self.states]) * self.start_factors
+        sol = fj.solve(
+            rates.in_parts if isinstance(derivative, fj.FluxMemory) else rates,
+            self._derivative(derivative),
+            jnp.pad(y0, (0, self.counters)),
+            ts,
+            regimes,
+            t0=self.origin,
+            throw=False,
+            **self.happenings.keywords(group, self.origin),
+            **options,
+        )
 
         def at(expression: Expression, places: np.ndarray) -> Array:
             t = ts[places]
@@ -84,19 +124,33 @@ class Simulator(eqx.Module):
 
         means, counted = {}, [measure.column for measure in self.measures if measure.is_incidence]
         for i, (column, expression, is_incidence, order) in enumerate(self.measures):
-            if quadrature is not None and is_incidence:
-                panels = jnp.sum(at(expression, quadrature.nodes) * quadrature.weights, axis=1)
-                if order is not None:
-                    panels *= self.time_scales[i] ** (values[order] - 1)
-                total = jnp.cumsum(jnp.pad(panels, (1, 0)))
-                since = jnp.asarray(quadrature.since)[:, counted.index(column), group]
-                means[column] = total[quadrature.until] - total[since]
-            else:
+            if not is_incidence:
                 means[column] = at(expression, wanted)
-        chosen = None
-        if sol.mesh is not None and "mesh" not in options:
-            chosen = Chosen(sol.mesh.edges, sol.mesh.n_steps, jnp.asarray(sol.mesh.atol))
-        return Simulated(sol.ys[wanted], means, sol.ok, sol.error_estimate, chosen)
+                continue
+            place = counted.index(column)
+            if quadrature is None:
+                total, until, since = sol.ys[:, len(self.states) + place], wanted, begun
+            else:
+                panels = jnp.sum(at(expression, quadrature.nodes) * quadrature.weights, axis=1)
+                total, until, since = (
+                    jnp.cumsum(jnp.pad(panels, (1, 0))),
+                    quadrature.until,
+                    quadrature.since,
+                )
+            means[column] = total[until] - total[jnp.asarray(since)[:, place, group]]
+            if order is not None:
+                means[column] *= self.time_scales[i] ** (values[order] - 1)
+        chosen = None if sol.mesh is None or "mesh" in options else self._chosen(sol.mesh)
+        return Simulated(
+            sol.ys[wanted, : len(self.states)], means, sol.ok, sol.error_estimate, chosen
+        )
+
+    def _chosen(self, mesh: fj.Mesh) -> Chosen:
+        if not self.happenings.steps_move:
+            return Chosen(mesh.edges, mesh.n_steps, jnp.asarray(mesh.atol), np.zeros(0))
+        knots = even_knots(self.happenings.knots)
+        edges = carried_over(mesh.edges, mesh.knots, jnp.asarray(knots))
+        return Chosen(edges, mesh.n_steps, jnp.asarray(mesh.atol), knots)
 
     def __call__(self, values: Values, options: Options) -> Simulated:
         if (count := max(map(len, values.values()))) > 1:

@@ -1,6 +1,6 @@
 """The density and the trajectories with step control. One program serves every tolerance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from fode_jax._solvers.collocation import LoosenedCollocation
 from fode_jax._solvers.memory import Control
 from fode_jax._solvers.schemes import Scheme
 
+from .._study.doses import Regimen
 from .._study.setup import Setup
 from .density import Density, Terms
 from .padding import padded_size
@@ -28,6 +29,7 @@ Points = Float[np.ndarray, "point size"]
 # A call costs as much as a small solve, so several points share one.
 _LARGEST_CHUNK = 16
 _MOST_VALUES_IN_A_CHUNK = 20_000
+_STEPS_A_KNOT = 64
 
 
 class Trajectories(NamedTuple):
@@ -84,15 +86,21 @@ class Solver:
         times: np.ndarray | None = None,
         changes: Changes = (),
         as_fitted: bool = False,
+        doses: Sequence[Regimen] = (),
+        start_factors: np.ndarray | None = None,
     ) -> None:
         setup, self._posterior = posterior.setup, posterior
         self.times = figure_times(setup) if times is None else times
-        self._simulator = posterior.simulator_at(self.times, changes, refinement=2)
+        self._simulator = posterior.simulator_at(self.times, changes, refinement=2, doses=doses)
+        if start_factors is not None:
+            self._simulator = eqx.tree_at(lambda s: s.start_factors, self._simulator, start_factors)
         self._scheme = posterior.scheme_for(self._simulator) if as_fitted else None
         self._precise = posterior.precise_control
         if not posterior.has_kernel:
             spans = max((self.times[-1] - setup.origin) // setup.span, 1)
-            self._precise = self._precise._replace(max_steps=int(spans * self._precise.max_steps))
+            added = self._simulator.happenings.knots - posterior.simulator.happenings.knots
+            steps = int(spans * self._precise.max_steps) + _STEPS_A_KNOT * added
+            self._precise = self._precise._replace(max_steps=steps)
         values = len(self.times) * len(setup.model.states) * max(len(setup.groups), 1)
         self._chunk = int(np.clip(_MOST_VALUES_IN_A_CHUNK // values, 1, _LARGEST_CHUNK))
         points = self._padded(np.zeros((1, posterior.sites.size)))

@@ -13,10 +13,12 @@ from jax import Array
 from jaxtyping import Float
 
 import fode_jax as fj
-from fode_jax.models._binding import break_times, powered_names, raised_to_order
-from fode_jax.models._definition import expressions, uses_order
+from fode_jax.models._binding import powered_names, raised_to_order
+from fode_jax.models._definition import expressions, switch_times, uses_order
+from fode_jax.models._equations import Equations
 from fode_jax.models._expression import ORDER, Expression
 
+from .._study.doses import Regimen
 from .._study.fluxes import order_of_flux
 from .._study.setup import Setup
 
@@ -46,11 +48,32 @@ def time_scales(setup: Setup) -> Float[np.ndarray, " column"]:
     return np.where(scaled, [o.interval for o in setup.observations], 1.0)
 
 
+def _switch_times(setup: Setup) -> list[Expression]:
+    measured = [time for o in setup.observations for time in o.expression.switch_times]
+    return list(dict.fromkeys([*switch_times(setup.model), *measured]))
+
+
+def fitted_switches(setup: Setup) -> tuple[Expression, ...]:
+    return tuple(time for time in _switch_times(setup) if set(time.names) - set(setup.fixed))
+
+
+def jumps_of(setup: Setup, changes: Changes) -> Float[np.ndarray, " break"]:
+    """The known times at which an equation or a measure may jump."""
+    known = [
+        time(setup.fixed) for time in _switch_times(setup) if time not in fitted_switches(setup)
+    ]
+    return np.unique(np.array([*setup.model.breaks, *known, *(time for time, _ in changes)], float))
+
+
 def breaks_of(setup: Setup, changes: Changes) -> Float[np.ndarray, " break"]:
-    """The times at which an equation or a measure may jump."""
-    switches = [time(setup.fixed) for o in setup.observations for time in o.expression.switch_times]
-    others = [*switches, *(time for time, _ in changes)]
-    return np.unique(break_times(setup.model, setup.fixed, others))
+    """Also those at which it has a kink."""
+    knots = [times for times, _ in setup.model.covariates.values()]
+    return np.unique(np.concatenate([jumps_of(setup, changes), *knots]))
+
+
+def dose_times(doses: Sequence[Regimen]) -> Float[np.ndarray, " dose"]:
+    """The known ones, of all the series."""
+    return np.unique(np.concatenate([np.zeros(0), *(own.known_times for own in doses)]))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -90,9 +113,18 @@ class Rates(eqx.Module):
     change_times: list[Float[np.ndarray, ""]]
     covariates: dict[str, tuple[np.ndarray, np.ndarray]]
 
-    def __init__(self, setup: Setup, changes: Changes, group: int = 0) -> None:
+    def __init__(
+        self, setup: Setup, changes: Changes, group: int = 0, counts: bool = False
+    ) -> None:
+        """If it `counts`, each incidence is a further state."""
         model, changes = setup.model, sorted(changes, key=lambda change: change[0])
         self.function = model.function if expressions(model) else _PythonFunction.of(model)
+        if counts:
+            assert isinstance(model.function, Equations)
+            fluxes = {
+                f"#{i}": o.expression for i, o in enumerate(setup.observations) if o.is_incidence
+            }
+            self.function = model.function.with_counters(fluxes)
         self.parameters = tuple(setup.parameters)
         self.powered = tuple(powered_names(model, setup.scaling))
         self.takes_order = uses_order(model)
@@ -119,6 +151,11 @@ class Rates(eqx.Module):
         return params | {name: jnp.interp(t, *series) for name, series in self.covariates.items()}
 
     def __call__(
-        self, t: Array, y: Float[Array, " state"], regimes: Regimes
+        self, t: Array, y: Float[Array, " state"], regimes: Regimes, *lagged: Any
     ) -> Float[Array, " state"]:
-        return jnp.asarray(self.function(t, y, self.in_force(t, regimes)))
+        return jnp.asarray(self.function(t, y, self.in_force(t, regimes), *lagged))
+
+    def in_parts(self, t: Array, y: Array, regimes: Regimes, *lagged: Any) -> tuple[Array, Array]:
+        """The terms without memory, and with it."""
+        assert isinstance(self.function, Equations)
+        return self.function.in_parts(t, y, self.in_force(t, regimes), *lagged)

@@ -56,6 +56,8 @@ class BayesFactor:
         other = (
             "the conformable model"
             if clock
+            else "memory on the flux"
+            if self.derivative == "flux"
             else f"the {self.derivative.replace('_', '-').title()} model"
         )
         ordinary = "the ordinary model (q = 1)"

@@ -12,6 +12,7 @@ from scipy import special
 from fode_jax.models._definition import expressions
 
 from .._density.sites import Sites
+from .._study.combinations import beyond_the_filter
 from .._study.default_priors import RELATIVE_SIGMA
 from .._study.fluxes import order_of_flux
 from .._study.observations import Observation
@@ -144,6 +145,8 @@ def _remedy(setup: Setup, o: Observation) -> str:
     if setup.shocked:
         return "a richer model"
     other = 'residuals = "ar1"' if o.noise in ("normal", "lognormal") else "a richer model"
+    if beyond_the_filter(setup):
+        return other
     if setup.operator.name not in FILTERED_DERIVATIVES:
         return f"{other}, or a caputo model with --process-noise"
     return f"--process-noise, which lets chance push the states about, or {other}"

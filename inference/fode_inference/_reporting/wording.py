@@ -11,6 +11,7 @@ from .._study.observations import Observation
 _DERIVATIVES = {
     "ordinary": "ordinary derivatives",
     "caputo": "Caputo derivatives",
+    "flux": "memory on a flux",
     "conformable": "conformable derivatives",
     "caputo_fabrizio": "Caputo-Fabrizio derivatives",
     "atangana_baleanu": "Atangana-Baleanu derivatives",

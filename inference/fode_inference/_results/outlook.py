@@ -14,6 +14,7 @@ import fode_jax as fj
 from fode_jax._analysis.equilibria import equilibria_under, require_autonomous
 from fode_jax._analysis.stability import effective_system
 from fode_jax.models._binding import scaled_params
+from fode_jax.models._definition import delays
 
 from .._study.setup import Setup
 
@@ -78,6 +79,11 @@ def _thresholds(
 
 def require_analysable(setup: Setup) -> None:
     _require_one_model(setup)
+    if delays(setup.model):
+        raise ValueError(
+            "Stability over a posterior is not worked out for delays. Give `fode stability` the "
+            "study and the fitted values."
+        )
     values = dict.fromkeys(setup.priors, 0.9)
     for i, name in enumerate(setup.operator.order_names):
         values[name] -= 0.001 * i

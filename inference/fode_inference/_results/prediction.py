@@ -1,5 +1,6 @@
 """Trajectories and new data under the posterior, with the memory of the whole past."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,13 +11,15 @@ import xarray as xr
 
 from fode_jax._support.names import require_known
 from fode_jax.models._binding import require_covariates
-from fode_jax.models._definition import switch_parameters
-from fode_jax.models._expression import Expression
+from fode_jax.models._definition import unscaled_parameters
+from fode_jax.models._expression import TIME, Expression
 
 from .._density.filtering.paths import Path, Paths
 from .._density.posterior import Posterior
 from .._density.solver import Solver, Trajectories
-from .._density.system import Changes
+from .._density.system import Changes, dose_times
+from .._study.combinations import require_solvable
+from .._study.doses import Regimen, read_doses, require_in_order
 from .._study.observations import Observation
 from .._study.setup import Setup
 from .._tables.options import SECONDS
@@ -50,9 +53,11 @@ def _changes(setup: Setup, changes: Mapping[Any, Mapping[str, Any]]) -> Changes:
         require_known(
             "parameter", [*new, *(n for e in new.values() for n in e.names)], setup.parameters
         )
-        if switches := switch_parameters(setup.model).intersection(new):
+        dosing = {name for own in setup.doses for x in own.expressions for name in x.names}
+        if switches := (unscaled_parameters(setup.model) | dosing).intersection(new):
             raise ValueError(
-                f"{min(switches)!r} is the time of a switch, which cannot itself change."
+                f"{min(switches)!r} is the time of a switch, a delay or part of a dose, "
+                "which cannot itself change."
             )
         if of_kernel := set(setup.operator.parameters).intersection(new):
             raise ValueError(
@@ -64,6 +69,25 @@ def _changes(setup: Setup, changes: Mapping[Any, Mapping[str, Any]]) -> Changes:
                 raise ValueError(f"{name} = {expression.text} is outside [{low:g}, {high:g}].")
         parsed.append((clock_of(setup.table).time(time, "A change's time"), new))
     return parsed
+
+
+def _further_doses(setup: Setup, doses: Mapping[str, Any]) -> list[Regimen]:
+    if not isinstance(doses, Mapping) or any(isinstance(own, str) for own in doses.values()):
+        raise ValueError('Write doses as {state: [(time, amount), ...]}: {"N": [(30, "-0.5*N")]}.')
+    read = read_doses(doses, setup.model, setup.table, setup.groups)
+    found = [regimen.with_fixed(setup.fixed) for regimen in read]
+    names = [name for regimen in found for x in regimen.expressions for name in x.names]
+    require_known("name", names, [*setup.parameters, *setup.model.states, TIME])
+    require_in_order(found, setup.origin)
+    require_solvable(dataclasses.replace(setup, doses=[*setup.doses, *found]))
+    if any(regimen.time_expressions for regimen in found) or (
+        setup.shocked and np.any(dose_times(found) < setup.times[-1])
+    ):
+        raise ValueError(
+            "A further dose needs a known time. With process noise, that cannot be before the "
+            "last observation, since the shocks were fitted without it."
+        )
+    return found
 
 
 def as_times(setup: Setup, given: Any) -> np.ndarray:
@@ -81,6 +105,7 @@ def predict(
     ts: Any,
     changes: Mapping[Any, Mapping[str, Any]],
     seed: int,
+    doses: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     setup = record.setup
     ts = as_times(setup, ts)
@@ -95,13 +120,14 @@ def predict(
     z = record.z[:, record.thinning(count)]
     shape, z = z.shape[:2], z.reshape(-1, z.shape[-1])
     rng, parsed = np.random.default_rng(seed), _changes(setup, changes)
+    added = _further_doses(setup, doses or {})
     found: Path | Trajectories
     if setup.shocked:
         level, is_fitted = record.facts.filter_level, record.kind == "posterior"
         # The states may reach sizes that the data never showed.
-        found = Paths(posterior, (level or 0) + 1, ts[-1], parsed, is_fitted).at(z, ts, rng)
+        found = Paths(posterior, (level or 0) + 1, ts[-1], parsed, is_fitted, added).at(z, ts, rng)
     else:
-        found = Solver(posterior, ts, parsed, as_fitted=True).trajectories(z)
+        found = Solver(posterior, ts, parsed, as_fitted=True, doses=added).trajectories(z)
     if failed := np.mean(~found.ok):
         warnings.warn(
             f"{failed:.1%} of the draws blow up before ts ends, and are NaN there.", stacklevel=3

@@ -1,5 +1,6 @@
 """Call the sampler's compiled function: to evaluate points, or to advance a chain."""
 
+import dataclasses
 import threading
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from jaxtyping import Float
 import fode_jax as fj
 from fode_jax._solvers.memory import Resolution
 from fode_jax._solvers.meshes import merge_edges, padded_mesh
+from fode_jax._solvers.stretching import even_knots
 
 from .._density.padding import padded_size
 from .._density.posterior import STAGES, Posterior
@@ -41,7 +43,9 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, chosen: Chosen, point: int) -> "Steps":
         rows = zip(chosen.edges[point], chosen.n_steps[point], strict=True)
-        edges = [np.array(row[: max(count, 1) + 1]) for row, count in rows]
+        edges = [
+            np.union1d(row[: max(count, 1) + 1], chosen.knots[point][0]) for row, count in rows
+        ]
         return cls(edges, np.min(chosen.atol[point], axis=0))
 
     @property
@@ -81,7 +85,8 @@ class Kernel:
         self._idle_keys = np.zeros((self.block, 2), np.uint32)
         self._programs: dict[int, Program] = {}
         self._lock = threading.Lock()
-        one_step = Steps([np.array([0.0, 1.0])], np.ones(len(posterior.setup.model.states)))
+        states = len(posterior.setup.model.states) + posterior.simulator.counters
+        one_step = Steps([np.array([0.0, 1.0])], np.ones(states))
         self.program = self.freeze([one_step]).program
 
     def freeze(self, chosen: Sequence[Steps | None]) -> Frozen:
@@ -91,10 +96,16 @@ class Kernel:
         scheme = posterior.scheme_for(posterior.simulator)
         if scheme is None:
             resolution = Resolution(STAGES, posterior.control.rtol, posterior.control.smallest_step)
-            has_modes = posterior.setup.operator.kind in (fj.Caputo, fj.AtanganaBaleanu)
-            mesh = padded_mesh(
-                edges, atol, resolution, room, has_modes and room <= _MOST_TABULATED_STEPS
+            has_modes = posterior.setup.operator.kind in (
+                fj.Caputo,
+                fj.AtanganaBaleanu,
+                fj.FluxMemory,
             )
+            happenings = posterior.simulator.happenings
+            tabulate = has_modes and room <= _MOST_TABULATED_STEPS and not happenings.steps_move
+            mesh = padded_mesh(edges, atol, resolution, room, tabulate)
+            if happenings.steps_move:
+                mesh = dataclasses.replace(mesh, knots=even_knots(happenings.knots))
         stepping = Argument(Stepping(mesh, scheme))
         with self._lock:
             if room not in self._programs:

@@ -76,7 +76,12 @@ def from_slopes(posterior: Posterior) -> Vector | None:
         if site.quantity in setup.separate and site.quantity in model.parameters:
             rates += range(site.positions.start + 1, site.positions.stop)
     times = setup.observed_times[setup.observed_times <= posterior.window.until]
-    if not (expressions(model) and all(seen) and rates) or len(times) < _FEWEST_TIMES:
+    # A dose between two rows would be taken for growth.
+    if (
+        setup.doses
+        or not (expressions(model) and all(seen) and rates)
+        or len(times) < _FEWEST_TIMES
+    ):
         return None
     by_time = [observed_starts(posterior, time) for time in times]
     data = {state: np.array([row[f"{state}_0"] for row in by_time]) for state in model.states}

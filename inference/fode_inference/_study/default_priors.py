@@ -1,22 +1,28 @@
 """Priors that scale with the data and the time span, so that q does not depend on their units."""
 
+import collections
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from fode_jax import Model, models
 from fode_jax.models._definition import expressions
-from fode_jax.models._expression import TIME
+from fode_jax.models._expression import TIME, Expression
 from fode_jax.models._hints import shares
+from fode_jax.models._syntax import Name, call
+from fode_jax.models._terms import factors, sign_of
 from fode_jax.models._units import Units, clock, infer_units
 
+from .doses import Regimen
 from .observations import Observation, direct_measure
 
 ORDER = "Uniform(0.3, 1)"
 SPREAD = "HalfNormal(0.5)"
 SHOCKS = "LogNormal(log(0.1), 1)"
 RELATIVE_SIGMA = "LogNormal(log(0.2), 1)"
+# A size too small for any crowding.
+_TRACE = 1e-9
 
 
 def is_population(model: Model) -> bool:
@@ -38,6 +44,19 @@ def _column(observation: Observation) -> str:
     return f"column {observation.name}"
 
 
+def _dose(number: int | str) -> str:
+    return f"dose {number}"
+
+
+def _harvested(regimen: Regimen, parameters: Sequence[str]) -> list[str]:
+    """The parameter in an amount such as `-h*N`, which is a share of the state."""
+    if regimen.amount is None or sign_of(regimen.amount.tree) > 0:
+        return []
+    parts = factors(regimen.amount.tree)
+    is_share = len(parts) == 2 and (1, Name(regimen.state)) in parts
+    return [name for name in parameters if is_share and (1, Name(name)) in parts]
+
+
 class Defaults:
     """Default prior texts. `orders` has, for each state, the name or the value of its order."""
 
@@ -50,22 +69,45 @@ class Defaults:
         orders: Mapping[str, str],
         powered: Sequence[str],
         population: float,
+        doses: Sequence[Regimen],
+        on_fluxes: bool,
     ) -> None:
+        self._doses = doses
         self._model, self._observations, self._origin = model, observations, origin
         self._orders, self._powered, self._population = orders, powered, population
         self._times = np.unique(np.concatenate([o.times for o in observations]))
         self._span = float(self._times[-1] - origin)
         self._sizes = self._typical_sizes()
-        self.units: Units | None = None
-        texts = [*expressions(model).values(), *(o.expression for o in observations)]
-        self._shares = shares(texts, [*model.parameters, *extra_parameters])
-        if expressions(model):
-            self.units = infer_units(
-                expressions(model),
-                [*model.parameters, *extra_parameters],
-                [*model.states, *model.covariates],
-                {_column(o): (o.expression, int(o.is_incidence)) for o in observations},
-            )
+        amounts = [regimen.amount for regimen in doses if regimen.amount]
+        texts = [*expressions(model).values(), *(o.expression for o in observations), *amounts]
+        names = [*model.parameters, *extra_parameters]
+        self._shares = shares(texts, names) | {x for own in doses for x in _harvested(own, names)}
+        # The plain ones are as if every term had the same order.
+        self.plain_units = self._infer_units(names, False)
+        self.units = self._infer_units(names, True) if on_fluxes else self.plain_units
+
+    def _infer_units(self, parameters: Sequence[str], on_fluxes: bool) -> Units | None:
+        model = self._model
+        if not expressions(model):
+            return None
+        same_as = []
+        for i, regimen in enumerate(self._doses):
+            if regimen.amount is not None:
+                tree = regimen.amount.tree
+                sized = call("*", tree, Name(_dose(i))) if _dose(i) in self._sizes else tree
+                same_as.append((Expression(regimen.amount.text, sized), regimen.state))
+        return infer_units(
+            expressions(model),
+            parameters,
+            [
+                *model.states,
+                *model.covariates,
+                *(n for n in self._sizes if n.startswith(_dose(""))),
+            ],
+            {_column(o): (o.expression, int(o.is_incidence)) for o in self._observations},
+            same_as=same_as,
+            on_fluxes=on_fluxes,
+        )
 
     def _typical_sizes(self) -> dict[str, float]:
         sizes = {
@@ -83,6 +125,13 @@ class Defaults:
             seen = [o for o in self._observations if state in o.expression.names]
             source = direct_measure(state, self._observations) or next(iter(seen), None)
             sizes[state] = sizes[_column(source)] * wholes[_column(source)] if source else largest
+        for i, regimen in enumerate(self._doses):
+            given = regimen.sizes[regimen.sizes != 0]
+            if regimen.amount is not None and np.any(given != 1):
+                sizes[_dose(i)] = _typical(given)
+            is_seen = any(regimen.state in o.expression.names for o in self._observations)
+            if regimen.amount is None and not is_seen and len(given):
+                sizes[regimen.state] = _typical(given)
         return sizes | {name: _typical(v) for name, (_, v) in self._model.covariates.items()}
 
     def parameter(self, name: str) -> str:
@@ -125,7 +174,9 @@ class Defaults:
                 text += f" {'/' if power < 0 else '*'} {_text(self._span)}{exponent}"
         return text
 
-    def start(self, state: str) -> str:
+    def start(self, state: str) -> str | float:
+        if self._is_before_the_first_dose(state):
+            return 0.0
         size, seen = self._sizes[state], direct_measure(state, self._observations)
         if seen is None:
             return f"LogNormal(log({_text(size)}), 2.5)"
@@ -136,6 +187,31 @@ class Defaults:
         if first <= 0:
             return f"LogNormal(log({_text(size / 100)}), 2)"
         return f"LogNormal(log({_text(first)}), {1 if seen.times.min() == self._origin else 2})"
+
+    def _is_before_the_first_dose(self, state: str) -> bool:
+        """Whether a dose at the origin is all that puts anything into this state.
+
+        That holds for a drug, and not for a population, which can grow by itself.
+        """
+        states, equations = self._model.states, expressions(self._model)
+        fed = {
+            own.state
+            for own in self._doses
+            if isinstance(own.starts, np.ndarray)
+            and own.starts.min() == self._origin
+            and own.sizes.min() >= 0
+            and not (own.amount and set(own.amount.names) & set(states))
+        }
+
+        def rate(state: str, present: Collection[str]) -> float:
+            sizes = {name: _TRACE if name in present else 0.0 for name in states}
+            return equations[state](collections.defaultdict(lambda: 0.7, sizes))
+
+        if not fed or not equations or any(not rate(s, [s]) <= 0 for s in fed):
+            return False
+        for _ in states:
+            fed |= {s for s in states if s not in fed and rate(s, fed) > 0 and rate(s, ()) == 0}
+        return state in fed and rate(state, [state]) <= 0
 
     def noise(self, observation: Observation, prefix: str) -> str:
         if prefix == "rho":

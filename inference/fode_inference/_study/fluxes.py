@@ -11,9 +11,9 @@ from .setup import Setup
 
 
 def order_of_flux(setup: Setup, observation: Observation) -> str | None:
-    """The name of the order; None for the ordinary derivative, or a column that is no incidence."""
+    """The name of the order; None where the flux is per time already, or for no incidence."""
     orders, model = setup.operator.order_names, setup.model
-    if not orders or not observation.is_incidence:
+    if not orders or not observation.is_incidence or setup.operator.name == "flux":
         return None
     names, equations = observation.expression.names, expressions(model)
     rates = set(names) & set(model.parameters)

@@ -97,7 +97,9 @@ def read_model(source: str) -> ModelFile:
             study = from_sections(
                 {k: v for k, v in sections.items() if k not in ("params", "y0")}, path.parent
             )
-            has_dates = not all(isinstance(time, float) for time in study.model.breaks)
+            listed = [own for own in (study.model.doses or {}).values() if isinstance(own, list)]
+            times = [*study.model.breaks, *(x for own in listed for dose in own for x in dose[:-1])]
+            has_dates = not all(isinstance(time, float) for time in times)
             return ModelFile(
                 study.model,
                 load_table(study.data) if study.model.covariates or has_dates else None,

@@ -9,11 +9,14 @@ from fode_jax import Model
 from fode_jax._support.names import require_known, within
 from fode_jax.models._binding import require_covariates
 from fode_jax.models._definition import read_expression, with_given
+from fode_jax.models._doses import with_names_in
 
 from .._tables.headers import find
 from .._tables.reading import FIRST_ROW
-from .._tables.table import Table
+from .._tables.table import Table, clock_of
 from . import table_checks, treatments
+from .combinations import require_solvable
+from .doses import read_doses, require_in_order, with_numbers
 from .measuring import build_observation
 from .observations import NOISE_PARAMETERS, Observation
 from .observed import default_observe, group_labels
@@ -62,6 +65,8 @@ def prepare(
     entries = _observe_sections(study, model, table, overrides or {})
     groups = group_labels(table, entries)
     table_checks.require_clean(study, entries, table)
+    doses = read_doses(study.model.doses or {}, model, table, groups)
+    model = with_names_in(model, [x for regimen in doses for x in regimen.expressions])
     remarks = (
         []
         if stored
@@ -82,7 +87,7 @@ def prepare(
             with within(f"the prior of {name}"):
                 from_table[name] = treatments.value_from_table(str(text), table, groups)
     quantities = Quantities(
-        study, model, operator, observations, groups, origin, shocked, from_table
+        study, model, operator, observations, groups, origin, shocked, from_table, doses
     )
     texts, priors = quantities.priors()
     with within("[model] ordering"):
@@ -95,14 +100,19 @@ def prepare(
     defaults = _unset(study, entries) + [("priors", name) for name in defaulted]
     resolved = study.updated(
         data={"time": table.time_name, "origin": origin},
-        model={"breaks": break_numbers(study.model, table)} | as_text_section(study.model, model),
+        model={
+            "breaks": break_numbers(study.model, table),
+            "doses": study.model.doses and with_numbers(study.model.doses, model, clock_of(table)),
+        }
+        | as_text_section(study.model, model),
         observe={
             key: dict(entry)
             | {"noise": o.noise, "of": None if o.is_incidence else o.expression.text}
             for (key, entry), o in zip(entries.items(), observations, strict=True)
         },
     )
-    return Setup(
+    fixed = {name: x for name, x in priors.items() if isinstance(x, float)}
+    setup = Setup(
         study=with_defaults(resolved.model_copy(update={"priors": texts}), defaults),
         table=table,
         model=model,
@@ -125,7 +135,11 @@ def prepare(
         from_table={name: x for name, x in from_table.items() if name in priors},
         separate=separate,
         remarks=remarks,
+        doses=[regimen.with_fixed(fixed) for regimen in doses],
     )
+    require_in_order(setup.doses, origin)
+    require_solvable(setup)
+    return setup
 
 
 def _unset(study: Study, entries: dict[str, ObserveSection]) -> list[Key]:
@@ -144,7 +158,8 @@ def _unset(study: Study, entries: dict[str, ObserveSection]) -> list[Key]:
 def _observe_sections(
     study: Study, model: Model, table: Table, overrides: Overrides
 ) -> dict[str, ObserveSection]:
-    entries = dict(study.observe or default_observe(model, table, study.model.covariates))
+    taken = [*study.model.covariates, *table_checks.dose_columns(study, table)]
+    entries = dict(study.observe or default_observe(model, table, taken))
     for column, keys in overrides.items():
         require_known("noise", [keys["noise"]] if "noise" in keys else [], NOISE_PARAMETERS)
         for key in [find(column, entries)] if column else entries:

@@ -8,10 +8,12 @@ import numpy as np
 from fode_jax import Model
 from fode_jax._support.names import require_known, unknown_name, within
 from fode_jax.models._binding import powered_names, raised_in_text
-from fode_jax.models._definition import implied_names, switch_parameters
-from fode_jax.models._expression import TIME
+from fode_jax.models._definition import delays, implied_names, switch_times
+from fode_jax.models._expression import TIME, Expression
+from fode_jax.models._syntax import Name
 
 from . import default_priors
+from .doses import Regimen
 from .observations import Observation
 from .priors import Prior, parse_prior
 from .sections import Study
@@ -32,7 +34,9 @@ class Quantities:
         origin: float,
         shocked: Sequence[str],
         from_table: Mapping[str, np.ndarray],
+        doses: Sequence[Regimen],
     ) -> None:
+        self._doses, self._origin = doses, origin
         self.model, self.operator, self.observations = model, operator, observations
         self._from_table = from_table
         self._given, self._shock_sds = study.priors, [sd_name(state) for state in shocked]
@@ -44,7 +48,15 @@ class Quantities:
         orders = operator.order_names or ["1"]
         by_state = {state: orders[i % len(orders)] for i, state in enumerate(model.states)}
         self.defaults = default_priors.Defaults(
-            model, observations, extra, origin, by_state, self._powered, self._population
+            model,
+            observations,
+            extra,
+            origin,
+            by_state,
+            self._powered,
+            self._population,
+            doses,
+            operator.name == "flux",
         )
 
     @property
@@ -55,7 +67,7 @@ class Quantities:
 
     @property
     def per_time(self) -> dict[str, float]:
-        if (units := self.defaults.units) is None:
+        if (units := self.defaults.plain_units) is None:
             return dict.fromkeys(self.model.rates or (), 1.0)
         powers = {name: round(units.per_time(name), 6) for name in self.model.parameters}
         return {name: power for name, power in powers.items() if power}
@@ -63,11 +75,13 @@ class Quantities:
     @property
     def rates(self) -> list[str]:
         """The model's parameters whose unit has a power of time that depends on the order."""
-        return [name for name in self.per_time if name not in self._powered]
+        units = self.defaults.units
+        names = [name for name in self.per_time if units is None or round(units.per_time(name), 6)]
+        return [name for name in names if name not in self._powered]
 
     @property
     def rate_powers(self) -> dict[str, int]:
-        if (units := self.defaults.units) is None:
+        if (units := self.defaults.plain_units) is None:
             return dict.fromkeys(self.model.rates or (), 1)
         powers = {name: round(units.per_time(name), 6) for name in self.model.parameters}
         sized = [name for name in powers if abs(units.per_size(name)) > 1e-6]
@@ -112,7 +126,8 @@ class Quantities:
         """Every quantity of the fit, in the order of the output, with its allowed values."""
         model, positive, anything = self.model, (0.0, math.inf), (-math.inf, math.inf)
         sizes = positive if default_priors.is_population(model) else anything
-        powered = dict.fromkeys(self._powered, positive)
+        lags = [delay.tree.name for delay in delays(model) if isinstance(delay.tree, Name)]
+        powered = dict.fromkeys([*self._powered, *lags], positive)
         entries = [
             *((name, (0.0, self.operator.highest_order)) for name in self.operator.order_names),
             *((n, model.ranges.get(n, powered.get(n, anything))) for n in self.parameters),
@@ -135,13 +150,16 @@ class Quantities:
                 )
         return dict(entries)
 
-    def _default(self, name: str) -> str:
+    def _default(self, name: str) -> str | float:
         if name in self.operator.order_names:
             return default_priors.ORDER
         if name in self._shock_sds:
             return default_priors.SHOCKS
-        if name in self.operator.parameters or name in switch_parameters(self.model):
-            raise ValueError("A kernel's parameter needs a prior, and a switch's time a number.")
+        if any(time.tree == Name(name) for time in self._times):
+            last = max(o.times.max() for o in self.observations)
+            return f"Uniform({self._origin!r}, {float(last)!r})"
+        if name in self.operator.parameters or name in self._switches:
+            raise ValueError("A part of a kernel, or of the time of a switch, needs a prior.")
         if name in self.parameters:
             return self.defaults.parameter(name)
         for observation in self.observations:
@@ -195,9 +213,15 @@ class Quantities:
         return float(values.mean())
 
     @property
+    def _times(self) -> list[Expression]:
+        """Of the switches and the doses."""
+        measured = [time for o in self.observations for time in o.expression.switch_times]
+        dosed = [time for regimen in self._doses for time in regimen.time_expressions]
+        return [*switch_times(self.model), *measured, *dosed]
+
+    @property
     def _switches(self) -> set[str]:
-        times = [time for o in self.observations for time in o.expression.switch_times]
-        return switch_parameters(self.model).union(*(time.names for time in times))
+        return {name for time in self._times for name in time.names}
 
     def _require_suitable(self, name: str, prior: Prior | float, high: float) -> None:
         noisy = [o for o in self.observations if name in o.parameters.values()]
@@ -206,11 +230,10 @@ class Quantities:
             o.errors is None or not o.errors.all() or name != o.parameters["sigma"] for o in noisy
         )
         if isinstance(prior, Prior):
-            if name in self._switches:
-                raise ValueError("The time of a switch cannot be fitted. Fix it with a number.")
-        elif name in self.vary:
+            return
+        if name in self.vary:
             raise ValueError("It is listed in `vary`, so it needs a distribution and not a number.")
-        elif name in self.operator.order_names:
+        if name in self.operator.order_names:
             self.operator.kind.check_order(prior)
         elif is_needed and prior in (0, high):
             raise ValueError(f"It cannot be exactly {prior:g}.")

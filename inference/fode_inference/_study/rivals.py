@@ -101,7 +101,11 @@ def _prepared(setup: Setup, rival: RivalSection) -> Setup:
                 f"It has no state {min(lacking)!r}, which {column} measures. Name its states as "
                 f'your model does, or say what the column is: observe = {{{column} = "..."}}.'
             )
-    names = _quantities(model, observe, setup)
+    doses = {renamed.get(state, state): own for state, own in (study.model.doses or {}).items()}
+    of_doses = {name for own in setup.doses for x in own.expressions for name in x.names}
+    if lacking := {*doses, *(of_doses & set(setup.model.states))} - set(model.states):
+        raise ValueError(f"It has no state {min(lacking)!r}, which the doses need. Name it so.")
+    names = _quantities(model, observe, setup) | (of_doses & set(setup.parameters))
     given = {
         name: prior
         for name, prior in study.priors.items()
@@ -114,7 +118,7 @@ def _prepared(setup: Setup, rival: RivalSection) -> Setup:
     separate = study.model.separate or {}
     by = separate if isinstance(separate, dict) else dict.fromkeys(separate, "")
     by = {name: column for name, column in by.items() if name in names and name not in rival.priors}
-    section = section.model_copy(update={"vary": vary, "separate": by})
+    section = section.model_copy(update={"vary": vary, "separate": by, "doses": doses})
     sections = {"data": study.data, "model": section, "observe": observe, "priors": priors}
     return prepare(Study(**sections, sampler=setup.sampler), setup.table)
 

@@ -31,7 +31,13 @@ Noise = Literal[
     "lognormal", "normal", "student_t", "poisson", "negative_binomial", "binomial", "beta_binomial"
 ]
 DerivativeName = Literal[
-    "caputo", "conformable", "caputo_fabrizio", "atangana_baleanu", "generalized_caputo", "ordinary"
+    "caputo",
+    "conformable",
+    "caputo_fabrizio",
+    "atangana_baleanu",
+    "generalized_caputo",
+    "ordinary",
+    "flux",
 ]
 MethodName = Literal[
     "collocation",
@@ -134,6 +140,8 @@ class ModelSection(_Section):
     thresholds: dict[str, str] | None = None
     breaks: list[Moment] = []
     covariates: list[str] = []
+    # For a state: a column, or [time, amount] and [start, end, amount] in a list.
+    doses: dict[str, str | list[list[Moment]]] | None = None
     vary: list[str] = []
     separate: list[str] | dict[str, str] | None = None
     ordering: list[str] | None = None
@@ -317,6 +325,10 @@ def _first_problem(error: pydantic.ValidationError) -> str:
     place = ".".join(map(str, problem["loc"][:depth]))
     if problem["type"] == "value_error":
         return (f"In [{place}]: " if place else "") + str(problem["ctx"]["error"])
+    if place == "model.doses":
+        return (
+            'In [model] doses: give each state a column, or a list such as [[0, 100], [12, "D"]].'
+        )
     if problem["type"] == "missing":
         return f"The study needs a [{place}] section."
     if place.startswith("priors."):

@@ -8,8 +8,10 @@ from jaxtyping import Float
 from fode_jax import Model
 from fode_jax._solvers.schemes import Scheme
 from fode_jax._support.names import plain_name
+from fode_jax.models._definition import switch_times
 
 from .._tables.table import Table
+from .doses import Regimen
 from .freedoms import Departure
 from .observations import Observation
 from .ordering import Ordering
@@ -46,6 +48,7 @@ class Setup:
     from_table: dict[str, Float[np.ndarray, " group"]]  # `priors` has the mean of each of these
     separate: dict[str, Treatments]
     remarks: list[Remark]
+    doses: list[Regimen]
     scales_incidence: bool = True  # results of format version 1 were fitted without
     departure: Departure | None = None  # of a rival
 
@@ -68,6 +71,16 @@ class Setup:
     @property
     def fixed(self) -> dict[str, float]:
         return {name: value for name, value in self.priors.items() if isinstance(value, float)}
+
+    @property
+    def has_fitted_times(self) -> bool:
+        """Whether the time of a switch or of a dose is fitted."""
+        times = [
+            *switch_times(self.model),
+            *(x for own in self.doses for x in own.time_expressions),
+        ]
+        times += [time for o in self.observations for time in o.expression.switch_times]
+        return any(set(time.names) - set(self.fixed) for time in times)
 
     @property
     def free_orders(self) -> list[str]:

@@ -129,6 +129,12 @@ class Operator:
             raise ValueError("The normalization may depend on q alone.")
         if self._per_state and section.scaling != "none":
             raise ValueError('Scaling needs one order for all states: use orders = "shared".')
+        if self._per_state and self.name == "flux":
+            raise ValueError('The flux derivative has one order: use orders = "shared".')
+        if self.name == "flux" and section.scaling != "none":
+            raise ValueError(
+                "Under flux only some rates depend on q. Write those as k^q, and leave scaling out."
+            )
         if self._per_state and uses_order(model):
             raise ValueError('A power q needs one order for all states: use orders = "shared".')
         names = self._kernel.names if self._kernel else ()

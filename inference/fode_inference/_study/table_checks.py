@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fode_jax._support.names import within
+
 from .._tables.headers import matches
 from .._tables.repeats import find_repeats
 from .._tables.table import Table, row_numbers
 from . import treatments
+from .doses import dose_column
 from .remarks import Remark
 from .sections import ObserveSection, Study
 
@@ -19,7 +22,7 @@ def _columns_used(entries: dict[str, ObserveSection]) -> list[str]:
 def require_clean(study: Study, entries: dict[str, ObserveSection], table: Table) -> None:
     """All the bad cells of all the columns in use, at once."""
     beside = [x for e in entries.values() for x in (e.limit, e.se, e.trials) if isinstance(x, str)]
-    names = [*_columns_used(entries), *beside]
+    names = [*_columns_used(entries), *beside, *dose_columns(study, table)]
     names += [name for text in study.priors.values() for name in treatments.columns_in(text, table)]
     headers = dict.fromkeys(
         x for name in names for x in matches(name, [*table.series, *table.problems])
@@ -38,20 +41,26 @@ def repeats(study: Study, entries: dict[str, ObserveSection], table: Table) -> I
     yield Remark("warning", "repeated_times", text)
 
 
+def dose_columns(study: Study, table: Table) -> list[str]:
+    texts = [text for text in (study.model.doses or {}).values() if isinstance(text, str)]
+    with within("[model] doses"):
+        return [dose_column(text, table)[0] for text in texts]
+
+
 def doses(study: Study, table: Table) -> Iterator[Remark]:
-    """A dose at the very start is a start. Any other would be ignored, and so is refused."""
-    used = {x.lower() for text in study.priors.values() for x in treatments.columns_in(text, table)}
-    for name in [name for name in table.doses if name in table.series]:
+    """A dose at the very start may be a start. Any other must be given to a state."""
+    as_starts = [x for text in study.priors.values() for x in treatments.columns_in(text, table)]
+    given_to_states = dose_columns(study, table)
+    for name in [x for x in table.doses if x in table.series and x not in given_to_states]:
         given = ~np.isnan(table.series[name])
         is_later = given & (table.times > table.times.min())
         if "RATE" in (rates := {n.upper(): x for n, x in table.series.items()}):
             is_later |= given & (np.nan_to_num(rates["RATE"]) != 0)
+        advice = f"Say which state they enter: --dose STATE={name}, or `doses` under [model]."
         if is_later.any():
-            raise ValueError(
-                f"Row {row_numbers(table, name)[is_later][0]} is an infusion or a later dose, "
-                "and a fit takes only a dose at the start. Stop before the second with --to, "
-                "and if subjects begin at different times, use --origins first."
-            )
-        if name.lower() not in used:
-            text = f"The doses are not used. To start a state with them: --prior STATE_0={name}."
-            yield Remark("warning", "unused_doses", text)
+            row = row_numbers(table, name)[is_later][0]
+            raise ValueError(f"Row {row} is an infusion or a later dose. {advice}")
+        if name.lower() not in map(str.lower, as_starts):
+            yield Remark("warning", "unused_doses", f"The doses are not used. {advice}")
+    if twice := set(as_starts) & set(given_to_states):
+        raise ValueError(f"{min(twice)} is both a dose and in a prior, so it would count twice.")

@@ -1,5 +1,6 @@
 """What the filter solves: a study's equations with their shocks, and with a rival's departures."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fode_jax.models._expression import TIME
+from fode_jax.models._expression import TIME, Expression
 
+from ..._study.doses import Regimen
 from ..._study.freedoms import Sizes
 from ..._study.observations import Observation
 from ..._study.setup import Setup
@@ -49,6 +51,12 @@ class Members(NamedTuple):
     shape: Shape | None  # a Caputo model has none
 
 
+class Dosing(NamedTuple):
+    place: int
+    amount: Expression | None
+    is_infusion: bool
+
+
 def _floor(o: Observation) -> float:
     if o.is_discrete:
         return LEAST_MEAN
@@ -60,16 +68,23 @@ class Equations(eqx.Module):
     measures: tuple[Measure, ...] = eqx.field(static=True)
     noises: tuple[str, ...] = eqx.field(static=True)
     floors: tuple[float, ...] = eqx.field(static=True)  # of each mean whose log may be of 0
+    doses: tuple[Dosing, ...] = eqx.field(static=True)
     rates: Rates
     sizes: Sizes
     origin: float
     span: float
     spacing: float
 
-    def __init__(self, setup: Setup, group: int, changes: Changes = ()) -> None:
+    def __init__(
+        self, setup: Setup, group: int, changes: Changes = (), doses: Sequence[Regimen] = ()
+    ) -> None:
         self.states, self.rates = tuple(setup.model.states), Rates(setup, changes, group)
         # Without the orders, which `flux_scales` has, every rival has the same form.
         self.measures = tuple(measure._replace(order=None) for measure in measures_of(setup))
+        self.doses = tuple(
+            Dosing(self.states.index(own.state), own.amount, own.ends is not None)
+            for own in (*setup.doses, *doses)
+        )
         self.noises = tuple(o.noise for o in setup.observations)
         self.floors = tuple(map(_floor, setup.observations))
         ones = np.ones(len(self.states))
@@ -113,6 +128,25 @@ class Equations(eqx.Module):
         growth = shocks + dot(slopes, u) + shape.trend * (elapsed / self.span - 0.5)
         log_time = jnp.log(elapsed / self.spacing + _CLOCK_HEAD_START)
         return f * jnp.exp(shape.clock * log_time) + y * growth
+
+    def dosed(
+        self,
+        members: Members,
+        t: Array,
+        y: Float[Array, "state member"],
+        sizes: Array,
+        infused: bool,
+    ) -> Float[Array, "state member"]:
+        """What the doses of these sizes add: those given at once, or those `infused`."""
+        known = self._parameters(members._replace(shape=None), t, y)
+        known |= dict(zip(self.states, y, strict=True)) | {TIME: t}
+        rows = list(jnp.zeros_like(y))
+        for size, (place, amount, is_infusion) in zip(sizes, self.doses, strict=True):
+            if is_infusion == infused:
+                rows[place] += jnp.where(
+                    size == 0, 0, size * (1 if amount is None else amount(known))
+                )
+        return jnp.stack(rows)
 
     def measured(
         self, members: Members, t: Array, y: Float[Array, "state member"]

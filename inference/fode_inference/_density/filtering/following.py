@@ -33,7 +33,10 @@ def _follow(equations: Equations, series: Series, members: Members, course: Cour
         def advance(step: Array, carry: tuple[Position, Array]) -> tuple[Position, Array]:
             at, nodes = carry
             start, length = timetable.starts[step], timetable.lengths[step]
-            one = Step(equations, members, weights_of(step, length), start, length)
+            one = Step(
+                equations, members, weights_of(step, length), start, length, timetable.doses[step]
+            )
+            at = one.dosed(at)
             end, solved = one.take(at, course.shocks[k])
             first = jnp.concatenate([at.y, equations.measured(members, start, at.y)])
             stages = jnp.concatenate([solved.y, one.measured(solved.y)], axis=1)

@@ -151,9 +151,11 @@ def _run(
 
     def advance(step: Array, pair: tuple[Position, Position], shocks: Array) -> tuple:
         start, length = timetable.starts[step], timetable.lengths[step]
-        one = Step(equations, members, weights_of(step, length), start, length)
-        end, solved = one.take(pair[0], shocks)
-        return end, one.carry(pair[1], solved, of_shocks)
+        one = Step(
+            equations, members, weights_of(step, length), start, length, timetable.doses[step]
+        )
+        end, solved = one.take(one.dosed(pair[0]), shocks)
+        return end, one.carry(one.dosed_slopes(*pair), solved, of_shocks)
 
     def assimilate(row: Array, state: _Pass, centres: Array, gradients: Array) -> _Pass:
         column = timetable.columns[row]

@@ -1,12 +1,16 @@
 """A study as the filter's programs take it: its series' steps, and the members for each point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from fode_jax.models._binding import powered_names
+from fode_jax.models._expression import ORDER, TIME
+
+from ..._study.doses import Regimen
 from ..._study.freedoms import EVERY, Kind
 from ..._study.shocks import sd_name, usual_spacing
 from ..posterior import Posterior
@@ -33,14 +37,20 @@ class Layout:
     """With steps to `end`, by default the last observation. Each `level` halves them."""
 
     def __init__(
-        self, posterior: Posterior, level: int, end: float = -np.inf, changes: Changes = ()
+        self,
+        posterior: Posterior,
+        level: int,
+        end: float = -np.inf,
+        changes: Changes = (),
+        doses: Sequence[Regimen] = (),
     ) -> None:
         setup, breaks = posterior.setup, breaks_of(posterior.setup, changes)
         self.posterior, self.level = posterior, level
         self._spacing = usual_spacing(setup.observations, setup.origin)
         self._measures = measures_of(setup)
         groups = range(max(len(setup.groups), 1))
-        self.plans = [plan(setup, g, posterior.window.until, end, breaks, level) for g in groups]
+        until, given = posterior.window.until, [*setup.doses, *doses]
+        self.plans = [plan(setup, g, until, end, breaks, level, given) for g in groups]
         self._kernel = self._exponentials() if setup.operator.name == "caputo" else None
         room = _LEAST_ROOM
         while room < max(p.timetable.steps for p in self.plans):
@@ -52,7 +62,7 @@ class Layout:
             Argument(Series(table, kernel.tables(table.lengths) if kernel else None, passes))
             for table in timetables
         ]
-        self.equations = [Argument(Equations(setup, group)) for group in groups]
+        self.equations = [Argument(Equations(setup, group, doses=doses)) for group in groups]
 
     def _exponentials(self) -> Exponentials:
         lengths = np.concatenate([p.timetable.lengths for p in self.plans])
@@ -93,7 +103,7 @@ class Layout:
         history, shape = self._history(orders, rows)
         return Members(
             parameters=rows(setup.parameters),
-            start=rows([f"{state}_0" for state in states]),
+            start=self._start(rows, orders[0], group),
             shock_sds=rows([sd_name(s) if s in setup.shocked else None for s in states], 0.0)
             * self._spacing**-orders,
             spreads=of_columns("sigma", 0.0) ** 2 + 1 / of_columns("phi", np.inf),
@@ -103,6 +113,28 @@ class Layout:
             history=history,
             shape=shape,
         )
+
+    def _start(self, rows: Callable, order: np.ndarray, group: int) -> np.ndarray:
+        """With any doses at the origin."""
+        setup, states = self.posterior.setup, self.posterior.setup.model.states
+        start = rows([f"{state}_0" for state in states])
+        if not setup.doses:
+            return start
+        known = dict(zip(setup.parameters, rows(setup.parameters), strict=True))
+        known |= {name: known[name] ** order for name in powered_names(setup.model, setup.scaling)}
+        known = (
+            {ORDER: order, TIME: setup.origin}
+            | known
+            | dict(zip(states, start.copy(), strict=True))
+        )
+        for own in setup.doses:
+            assert isinstance(own.starts, np.ndarray)
+            size = own.sizes[group][own.starts[group] == setup.origin].sum()
+            if size and own.ends is None:
+                start[states.index(own.state)] += size * (
+                    1 if own.amount is None else own.amount(known)
+                )
+        return start
 
     def _history(self, orders: np.ndarray, rows: Callable) -> tuple[PowerLaw | Pool, Shape | None]:
         if self._kernel is not None:

@@ -1,12 +1,13 @@
 """Paths of a model with shocks: through the data, beyond them, or from the prior."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._study.doses import Regimen
 from ..posterior import Posterior
 from ..programs import Argument, Batch, Program
 from ..system import Changes
@@ -50,15 +51,18 @@ class Paths:
         end: float,
         changes: Changes = (),
         fitted: bool = True,
+        doses: Sequence[Regimen] = (),
     ) -> None:
         setup, self.posterior = posterior.setup, posterior
-        self._layout = layout = Layout(posterior, level, max(end, setup.times[-1]), changes)
+        self._layout = layout = Layout(posterior, level, max(end, setup.times[-1]), changes, doses)
         self._first_change = min((time for time, _ in changes), default=np.inf)
         self._retrace: Program | None = None
         if fitted and setup.shocked:
             self._retrace = layout.program(kalman.retrace, layout.equations[0])
         # The data were not changed, so only the paths are.
-        self._changed = [Argument(Equations(setup, g, changes)) for g in range(len(layout.plans))]
+        self._changed = [
+            Argument(Equations(setup, g, changes, doses)) for g in range(len(layout.plans))
+        ]
         course = Batch(self._unanchored(layout.example))
         self._follow = layout.program(following.follow, self._changed[0], course)
 

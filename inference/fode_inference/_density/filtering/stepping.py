@@ -95,12 +95,30 @@ def _collocate(rates: Callable[[Stages], Stages], local: Array, past: Stages, y:
     return last._replace(y=last.y + move, rates=last.rates + change)
 
 
+def _raised(at: Position, amount: Array) -> Position:
+    return at._replace(z=jnp.concatenate([at.z[:1] + amount, at.z[1:]]), y=at.y + amount)
+
+
 class Step(NamedTuple):
     equations: Equations
     members: Members
     weights: StepWeights
     start: Array
     length: Array
+    doses: Float[Array, " regimen"]
+
+    def _dose(self, y: Array) -> Array:
+        return self.equations.dosed(self.members, self.start, y, self.doses, infused=False)
+
+    def dosed(self, at: Position) -> Position:
+        """A dose joins the start, in the mode that never fades."""
+        return _raised(at, self._dose(at.y)) if self.equations.doses else at
+
+    def dosed_slopes(self, at: Position, slopes: Position) -> Position:
+        if not self.equations.doses:
+            return slopes
+        _, jacobian = linearised(self._dose, at.y)
+        return _raised(slopes, dot(jacobian[:, :, None], slopes.y[:, None]))
 
     @property
     def times(self) -> Float[Array, " stage"]:
@@ -121,8 +139,14 @@ class Step(NamedTuple):
             return jax.vmap(lambda t, y: rate(self.members, t, y, shocks))(self.times, stages)
 
         decay, gain, local = self.weights
-        solved = _collocate(rates, local, dot(decay.swapaxes(0, 1), at.z[:, None]), at.y)
+        past, inflow = dot(decay.swapaxes(0, 1), at.z[:, None]), None
+        if any(dosing.is_infusion for dosing in self.equations.doses):
+            inflow = self.equations.dosed(self.members, self.start, at.y, self.doses, infused=True)
+            past += RULE.nodes[:, None, None] * inflow
+        solved = _collocate(rates, local, past, at.y)
         z, counted = decay[-1] * at.z + dot(gain, solved.rates[:, None]), at.counted
+        if inflow is not None:
+            z = _raised(at._replace(z=z), inflow).z
         if self.equations.incidences:
             counted += self._fluxes(solved.y).sum(axis=0)
         return Position(z, solved.y[-1], counted), solved

@@ -1,19 +1,24 @@
 """One series' intervals, each with a shock of its own, its solver steps and its observations."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from fode_jax.models._expression import Expression
+
+from ..._study.doses import Regimen
 from ..._study.setup import Setup
 from ..._study.shocks import usual_spacing
 from ..padding import padded_size
+from ..system import dose_times
 from .stand_ins import stand_in
 
 # A longer gap has longer intervals, or data on a log scale of time would need thousands.
 _MOST_INTERVALS_IN_A_GAP, _MOST_AHEAD = 16, 2000
-# Steps shrink by this ratio towards the origin, where the solution is singular, so many times.
+# Steps shrink by this ratio towards the origin and each dose, so many times.
 _GRADING, _GRADED_STEPS = 4.0, 2
 # As a share of the usual spacing. A shorter step is rounding, and is not taken.
 _SHORTEST_STEP = 1e-6
@@ -29,6 +34,7 @@ class Timetable(NamedTuple):
     carries: Float[np.ndarray, "interval incidence"]  # 0 where a count starts again at the end
     starts: Float[np.ndarray, " step"]
     lengths: Float[np.ndarray, " step"]
+    doses: Float[np.ndarray, "step regimen"]  # the size given at a step's start, or during it
     columns: Int[np.ndarray, " row"]  # in the order of time
     values: Float[np.ndarray, " row"]  # logs, for lognormal noise
     spreads: Float[np.ndarray, " row"]  # what a row adds to its column's
@@ -54,7 +60,13 @@ class Plan(NamedTuple):
 
 
 def plan(
-    setup: Setup, group: int, until: float, end: float, breaks: np.ndarray, level: int
+    setup: Setup,
+    group: int,
+    until: float,
+    end: float,
+    breaks: np.ndarray,
+    level: int,
+    doses: Sequence[Regimen],
 ) -> Plan:
     """With the observations up to `until`, and steps up to `end`. Each `level` halves the steps."""
     observations = setup.observations
@@ -73,7 +85,9 @@ def plan(
         np.concatenate([[setup.origin], times[places], *recounts]).clip(setup.origin, last)
     )
     edges = _interval_edges(marks, end, spacing)
-    step_edges = _step_edges(edges, breaks, spacing, level)
+    given = np.concatenate([[], *(own.starts[group] for own in doses)])  # type: ignore[index]
+    step_edges = _step_edges(edges, np.union1d(breaks, dose_times(doses)), given, spacing, level)
+    sizes = [_dosed(own, group, step_edges) for own in doses]
     with np.errstate(divide="ignore"):
         scales = np.r_[0, np.sqrt(spacing / np.diff(edges))]
     timetable = Timetable(
@@ -84,11 +98,24 @@ def plan(
         np.array([~np.isin(edges, own) for own in recounts], float).reshape(-1, len(edges)).T,
         step_edges[:-1],
         np.diff(step_edges),
+        np.reshape(sizes, (len(doses), len(step_edges) - 1)).T,
         columns[places].astype(np.int32),
         values[places],
         spreads[places],
     )
     return Plan(timetable, edges, places)
+
+
+def _dosed(regimen: Regimen, group: int, edges: np.ndarray) -> Float[np.ndarray, " step"]:
+    """Those at the origin are in the start."""
+    assert isinstance(regimen.starts, np.ndarray) and not isinstance(regimen.ends, Expression)
+    starts, sizes = regimen.starts[group], regimen.sizes[group]
+    if regimen.ends is not None:
+        shares = np.clip((edges[:, None] - starts) / (regimen.ends[group] - starts), 0, 1)
+        return np.diff(shares @ sizes)
+    is_due = (starts > edges[0]) & (starts < edges[-1])
+    steps = np.abs(edges[:, None] - starts[is_due]).argmin(axis=0)
+    return np.bincount(steps, sizes[is_due], len(edges))[:-1]
 
 
 def _interval_edges(marks: np.ndarray, end: float, spacing: float) -> np.ndarray:
@@ -108,15 +135,18 @@ def _divided(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.concatenate([*parts, edges[-1:]])
 
 
-def _step_edges(edges: np.ndarray, breaks: np.ndarray, spacing: float, level: int) -> np.ndarray:
+def _step_edges(
+    edges: np.ndarray, breaks: np.ndarray, doses: np.ndarray, spacing: float, level: int
+) -> np.ndarray:
     origin, inside = edges[0], breaks[(breaks > edges[0]) & (breaks < edges[-1])]
     after = np.searchsorted(edges, inside)
     distances = np.minimum(edges[after] - inside, inside - edges[after - 1])
     coarse = np.union1d(edges, inside[distances > _SHORTEST_STEP * spacing])
-    graded = []
-    for start, end in itertools.pairwise(coarse - origin):
-        cuts = end / _GRADING ** np.arange(1, _GRADED_STEPS + 1)
-        graded += list(origin + cuts[cuts > 1.5 * start])
+    graded, singular = [], np.unique(np.r_[origin, doses])
+    for start, end in itertools.pairwise(coarse):
+        since = singular[singular <= start + _SHORTEST_STEP * spacing].max()
+        cuts = (end - since) / _GRADING ** np.arange(1, _GRADED_STEPS + 1)
+        graded += list(since + cuts[cuts > 1.5 * (start - since)])
     coarse = np.union1d(coarse, graded)
     return _divided(coarse, np.full(len(coarse) - 1, 2**level))
 
@@ -127,7 +157,7 @@ def with_room(plans: list[Plan], room_for_steps: int) -> list[Timetable]:
     rows = padded_size(max(p.timetable.rows for p in plans) + 1)
     sizes = dict.fromkeys(("first_steps", "first_rows"), intervals + 1)
     sizes |= dict.fromkeys(("shock_scales", "carries"), intervals)
-    sizes |= dict.fromkeys(("starts", "lengths"), room_for_steps)
+    sizes |= dict.fromkeys(("starts", "lengths", "doses"), room_for_steps)
     sizes |= dict.fromkeys(("columns", "values", "spreads"), rows)
 
     def padded(array: np.ndarray, size: int) -> np.ndarray:

@@ -1,15 +1,17 @@
 """Weigh the fractional model against its rivals, as exactly as the outcome needs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from fode_jax._support.progress import Update
 
+from ..._density.posterior import Posterior
 from ..._density.sites import Sites
 from ..._density.threads import each
 from ..._study import rivals
+from ..._study.combinations import beyond_the_filter
 from ..._study.setup import Setup
 from ..bridge import Estimate
 from ..weighing import SURE_ROUNDS, Weighing
@@ -29,10 +31,14 @@ _MOST_ADDED_UNKNOWNS = 40
 _MOST_STATES_WITH_BOTH = 6
 ORDINARY, NOISE = "ordinary", "noise"
 SHOCKS = "random shocks"
+# A whole fit of a rival: its evidence and its draws, or None if it cannot be trusted.
+FitApart = Callable[[Setup], tuple[Estimate, np.ndarray] | None]
 
 
 def fractional_names(setup: Setup) -> tuple[str, str]:
     """In the table, and in a sentence."""
+    if setup.operator.name == "flux":
+        return "flux", "the model with memory on a flux"
     if setup.shocked:
         return "caputo + noise", f"the Caputo model with {SHOCKS}"
     return "caputo", "the Caputo model"
@@ -42,8 +48,14 @@ class Contest:
     """`fitted` is the user's fractional model, and `null` the evidence for it at q = 1."""
 
     def __init__(
-        self, fitted: Contender, null: Estimate | None, course: Course, update: Update
+        self,
+        fitted: Contender,
+        null: Estimate | None,
+        course: Course,
+        update: Update,
+        fit_apart: FitApart,
     ) -> None:
+        self._fit_apart = fit_apart
         self.contenders, self.fitted, self._null = {fitted.name: fitted}, fitted, null
         self._course, self._update, self._setup = course, update, fitted.posterior.setup
         states = self._setup.model.states
@@ -103,6 +115,13 @@ class Contest:
         self._enter(*self._shaken([SHAPE]))
         for label, own in rivals.own_rivals(self._setup).items():
             name, words = f"your {label}", f"your rival {label}"
+            if beyond_the_filter(own):
+                self._update(f"Fitting the rivals: {name}", None)
+                known, z = self._fit_apart(own) or (None, None)
+                self.contenders[name] = Contender(
+                    name, words, False, Posterior(own), known=known, z=z
+                )
+                continue
             noisy = rivals.with_shocks(own, own.model.states)
             shaken = self._enter(
                 Entry(f"{name} + noise", f"{words} with {SHOCKS}", noisy, [], _SEARCH)
@@ -112,7 +131,7 @@ class Contest:
     def _help_memory(self) -> None:
         """The fractional model with shocks if it had none, and without them if it had."""
         fitted, setup = self.fitted, self._setup
-        if len(setup.model.states) > _MOST_STATES_WITH_BOTH:
+        if len(setup.model.states) > _MOST_STATES_WITH_BOTH or beyond_the_filter(setup):
             return
         other = (
             rivals.without_shocks(setup)

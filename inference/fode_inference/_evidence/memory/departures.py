@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fode_jax._support.precision import in_float64
-from fode_jax.models._definition import expressions, switch_parameters
-from fode_jax.models._expression import TIME
+from fode_jax.models._definition import expressions, unscaled_parameters, uses_order
+from fode_jax.models._expression import ORDER, TIME
 
 from ..._study.freedoms import EVERY, Departure, Freedom, Kind, Sizes
 from ..._study.priors import Prior
@@ -91,6 +91,7 @@ def _structure(
     by_parameter, by_state = (1 + 0.1 * np.eye(n + 1, n, -1) for n in (len(names), len(y)))
     k, j, t = (x.ravel() for x in np.indices((len(names) + 1, len(y) + 1, len(times))))
     ys, own = y * by_state[j], {n: params[n] * by_parameter[k, i] for i, n in enumerate(names)}
+    own = {ORDER: np.ones(len(t))} | own if uses_order(model) else own
     own |= {name: np.interp(times[t], *series) for name, series in model.covariates.items()}
     if texts := expressions(model):
         known: dict[str, Any] = own | dict(zip(model.states, ys.T, strict=True)) | {TIME: times[t]}
@@ -122,7 +123,7 @@ def _shape(by_others: bool, setup: Setup, course: Course) -> Freedoms:
 
 def _terms(setup: Setup, course: Course) -> list[tuple[int, int]]:
     """Each rate with each state that it multiplies. What one state loses by it, another gains."""
-    rates = setup.per_time or set(setup.model.parameters) - switch_parameters(setup.model)
+    rates = setup.per_time or set(setup.model.parameters) - unscaled_parameters(setup.model)
     return [(k, j) for k, j in np.argwhere(course.terms) if setup.parameters[k] in rates]
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..._study.rivals import without_shocks
 from ..._study.setup import Setup
 from ..bayes_factor import odds_text
-from .contest import NEEDED_LEAD, Contest
+from .contest import NEEDED_LEAD, Contest, fractional_names
 from .two_fits import TwoFits
 
 # A curve is monotone if it never turns back by more than this share of its range.
@@ -49,8 +50,9 @@ def why_unclear(contest: Contest) -> list[str]:
         contest.null is not best
         and (gain := contest.fitted.value - contest.null.value) > _EVEN_ODDS
     ):
+        _, model = fractional_names(without_shocks(contest.fitted.posterior.setup))
         sentences.append(
-            f"The Caputo model beats q = 1 by {odds_text(gain)}, but that need not be memory."
+            f"T{model[1:]} beats q = 1 by {odds_text(gain)}, but that need not be memory."
         )
     odds = odds_text(lead)
     if lead > NEEDED_LEAD:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..._density.filtering.paths import Path, Paths
 from ..._study.setup import Setup
 from ..._tables.table import clock_of
+from .solved_paths import SolvedPaths
 
 # Each plan has as many new times, so that they compete on equal terms.
 _NEW_TIMES = 10
@@ -22,7 +23,7 @@ _TELLING = 0.5
 
 
 class Fit(NamedTuple):
-    paths: Paths
+    paths: Paths | SolvedPaths
     z: Float[np.ndarray, "draw size"]
 
 
@@ -58,7 +59,10 @@ def _plans(setup: Setup, states: Float[np.ndarray, "time state"], rival: Setup) 
     times = later[np.linspace(0, len(later) - 1, _NEW_TIMES).round().astype(int)]
     is_single = len(setup.model.states) == len(rival.model.states) == 1
     shared = [s for s in setup.model.states if is_single or s in rival.model.states]
-    begun = [s for s in shared if states[0, setup.model.states.index(s)] > 0]
+    starts = [
+        s for s in shared if setup.priors[f"{s}_0"] != 0 and s not in {x.state for x in setup.doses}
+    ]
+    begun = [s for s in starts if states[0, setup.model.states.index(s)] > 0]
     for state in begun[:_MOST_STATES]:
         course = states[:, setup.model.states.index(state)]
         # No start is suggested above what the population has been seen to reach.

@@ -13,14 +13,17 @@ from fode_jax._support.progress import Update
 
 from ..._density.filtering.paths import Paths
 from ..._density.posterior import Posterior
+from ..._study.combinations import beyond_the_filter
+from ..._study.rivals import without_memory
 from ..._study.setup import Setup
 from ..._study.shocks import MOST_TIMES, longest_series
 from ..bayes_factor import BayesFactor
 from ..bridge import Estimate
 from . import reasons, separation
 from .contenders import Contender
-from .contest import NEEDED_LEAD, ORDINARY, Contest, fractional_names
+from .contest import NEEDED_LEAD, ORDINARY, Contest, FitApart, fractional_names
 from .departures import course_of
+from .solved_paths import SolvedPaths
 from .two_fits import TwoFits, two_fits
 
 Answer = Literal["yes", "no", "unclear"]
@@ -78,6 +81,7 @@ class Case(NamedTuple):
     odds: BayesFactor | None
     z: Float[np.ndarray, "draw size"]
     evidence: Callable[[], Estimate]
+    fit_apart: FitApart
 
 
 def _memory(answer: Answer, *sentences: str, scores: tuple[Score, ...] = ()) -> Memory:
@@ -108,6 +112,12 @@ def _without_rivals(case: Case) -> Memory | None:
         return _memory("unclear", "An order that is fixed by hand is not tested.", _USE_CAPUTO)
     if setup.study.model.rivals is False:
         return _memory("unclear", *sound_odds, "The rivals, which would test that, were skipped.")
+    if obstacle := beyond_the_filter(without_memory(setup)):
+        advice = (
+            f"The rivals, which would test that, cannot be made for a model with {obstacle}. "
+            "To weigh an ordinary model of your own against it, fit both and use `fode compare`."
+        )
+        return _memory("unclear", *sound_odds, advice)
     if longest_series(setup.observations) > MOST_TIMES:
         advice = f"The rivals, which would test that, take {MOST_TIMES} times: thin the series out."
         return _memory("unclear", *sound_odds, advice)
@@ -133,13 +143,15 @@ def judge(case: Case, update: Update) -> Verdict:
         return Verdict(_memory("unclear", "The model is too stiff for the rivals' solver."))
     values = fitted.posterior.values(case.z)
     params = {name: float(np.median(values[name])) for name in setup.parameters}
-    contest = Contest(fitted, null, course_of(setup, times, solved, params), update)
+    contest = Contest(fitted, null, course_of(setup, times, solved, params), update, case.fit_apart)
     contest.run()
     update("Comparing the best two fits", None)
     return _outcome(contest, solved[0], rng)
 
 
-def _paths(contender: Contender, level: int) -> Paths:
+def _paths(contender: Contender, level: int) -> Paths | SolvedPaths:
+    if beyond_the_filter(contender.posterior.setup):
+        return SolvedPaths(contender.posterior)
     return Paths(contender.posterior, level, separation.horizon(contender.posterior.setup))
 
 
@@ -162,7 +174,7 @@ def _outcome(contest: Contest, states: np.ndarray, rng: np.random.Generator) -> 
     if (unsolved and lead.value > NEEDED_LEAD) or not any(x.weighing for x in contest.rivals):
         text = f"One rival could not be solved, and so is not ruled out: {unsolved[0]}."
         return Verdict(_memory("unclear", text, scores=scores))
-    shown = next((x for x in contest.rivals if x.weighing), best)
+    shown = next((x for x in contest.rivals if x.best is not None), best)
     level = max(1, champion.level, shown.level)
     fits = [separation.Fit(_paths(x, level), x.draws(_DRAWS)) for x in (champion, shown)]
     two = two_fits((champion.name, shown.name), fits, rng)

@@ -1,0 +1,110 @@
+"""A study's breaks, doses and delays, as the keywords of a solve."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from fode_jax._solvers.events import Breaks, Course
+from fode_jax._solvers.knots import count_knots
+from fode_jax.models._equations import Equations
+from fode_jax.models._expression import TIME, Expression
+
+from .._study.doses import NEVER, Regimen
+from .._study.setup import Setup
+from .system import Changes, Rates, Regimes, breaks_of, fitted_switches, jumps_of
+
+
+def _of_parameters(*times: Expression) -> Callable[[Regimes], Array]:
+    return lambda regimes: jnp.array([time(regimes[0]) for time in times])
+
+
+class _Doses(eqx.Module):
+    place: int = eqx.field(static=True)
+    amount: Expression | None = eqx.field(static=True)
+    written: tuple[Expression | None, ...] = eqx.field(static=True)  # the start, and any end
+    known: list[Float[np.ndarray, "group dose"] | None]
+    sizes: Float[np.ndarray, "group dose"]
+
+    def __init__(self, regimen: Regimen, states: Sequence[str]) -> None:
+        times = [x for x in (regimen.starts, regimen.ends) if x is not None]
+        self.place, self.amount, self.sizes = (
+            states.index(regimen.state),
+            regimen.amount,
+            regimen.sizes,
+        )
+        self.written = tuple(x if isinstance(x, Expression) else None for x in times)
+        self.known = [None if isinstance(x, Expression) else x for x in times]
+
+    def course(self, group: Any, states: Sequence[str], skip_before: Any) -> Course:
+        def times(regimes: Regimes) -> list[Array]:
+            start, *ends = (
+                jnp.asarray(known)[group] if text is None else _of_parameters(text)(regimes)
+                for text, known in zip(self.written, self.known, strict=True)
+            )
+            is_gone = start < skip_before
+            return [
+                jnp.where(is_gone, NEVER, start),
+                *(jnp.where(is_gone, 2 * NEVER, x) for x in ends),
+            ]
+
+        def amount(t: Array, y: Array | None, regimes: Regimes) -> Any:
+            assert self.amount is not None
+            sizes = {} if y is None else dict(zip(states, y, strict=False))
+            return self.amount({**regimes[0], **sizes, TIME: t})
+
+        return Course(
+            (self.place,),
+            lambda regimes: times(regimes)[0],
+            jnp.asarray(self.sizes)[group][:, None],
+            (lambda regimes: times(regimes)[1]) if len(self.known) > 1 else None,
+            None if self.amount is None else amount,
+        )
+
+
+class Happenings(eqx.Module):
+    states: tuple[str, ...] = eqx.field(static=True)
+    switches: tuple[Expression, ...] = eqx.field(static=True)  # those that are fitted
+    delays: tuple[Expression, ...] = eqx.field(static=True)
+    doses: list[_Doses]
+    breaks: Float[np.ndarray, " break"]  # every known one
+    jumps: Float[np.ndarray, " jump"]  # those of them that are more than kinks
+    origin: float
+
+    def __init__(
+        self, setup: Setup, rates: Rates, changes: Changes, doses: Sequence[Regimen]
+    ) -> None:
+        self.states, self.switches = tuple(setup.model.states), fitted_switches(setup)
+        self.delays = rates.function.delays if isinstance(rates.function, Equations) else ()
+        self.doses = [_Doses(regimen, self.states) for regimen in (*setup.doses, *doses)]
+        self.breaks, self.origin = breaks_of(setup, changes), setup.origin
+        self.jumps = jumps_of(setup, changes) if self.steps_move else np.zeros(0)
+
+    @property
+    def steps_move(self) -> bool:
+        """Whether the steps go with knots that may differ between draws, or between series."""
+        return bool(self.switches or self.delays or self.doses)
+
+    @property
+    def knots(self) -> int:
+        at_once, infused = (
+            sum(own.sizes.shape[1] for own in self.doses if len(own.known) == ends)
+            for ends in (1, 2)
+        )
+        strong = at_once + 2 * infused + len(self.jumps) + len(self.switches)
+        return count_knots(strong, len(self.delays)) + len(self.breaks)
+
+    def keywords(self, group: Any, since: Any) -> dict[str, Any]:
+        """For a solve from `since`. A later one than the origin has missed the doses before it."""
+        if not self.steps_move:
+            return {"breaks": Breaks(self.breaks)}
+        skip_before = jnp.where(since > self.origin, since, -jnp.inf)
+        return {
+            "breaks": Breaks(self.breaks, (self.jumps, *map(_of_parameters, self.switches))),
+            "doses": tuple(own.course(group, self.states, skip_before) for own in self.doses),
+            "delays": _of_parameters(*self.delays) if self.delays else None,
+        }
