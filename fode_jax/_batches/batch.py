@@ -41,8 +41,9 @@ from ..models._binding import (
     powered_names,
     require_covariates,
 )
-from ..models._definition import delays, switch_parameters
+from ..models._definition import switch_parameters, uses
 from ..models._doses import as_arrays, at_known_times, with_parameters_of
+from ..models._expression import DELAY, THRESHOLDS
 from ..models._model import Model
 from .devices import CORES, find_devices
 from .kernels import MOST_SHARED_STEPS, Job, Members, solve_each, solve_member, solve_together
@@ -277,7 +278,7 @@ class _Runner:
         """The job as it is done on one mesh, if it can be."""
         job, derivative, q = self._job, self._job.derivative, self._members.q
         own_breaks = switch_parameters(job.model).intersection(self._members.params)
-        has_more = delays(job.model) or {"slope", "doses"} & job.options.keys()
+        has_more = uses(job.model, DELAY, *THRESHOLDS) or {"slope", "doses"} & job.options.keys()
         plain = isinstance(job.options["method"], Collocation) and not has_more
         if self._size < _SHARE_FROM or own_breaks or not plain:
             return None

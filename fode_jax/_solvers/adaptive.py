@@ -35,6 +35,8 @@ _STRETCH = 1.05
 _DISBELIEVED = 1e4
 # A lost state's absolute tolerance is cut this many times, each by twice the last cut's decades.
 _MOST_RESTARTS = 4
+# A solution slides if this many attempts touch a threshold, with no step this long between them.
+_MOST_CHATTER, _CLEAR_STEP = 300, 1e-5
 
 
 class Controlled(eqx.Module):
@@ -59,6 +61,7 @@ class _Progress(NamedTuple):
     code: Int[Array, ""]
     lost: Bool[Array, " state"]  # these need a lower absolute tolerance
     switched: Bool[Array, ""]
+    chatter: Int[Array, ""] | None  # attempts that touched a threshold, since the last long step
 
 
 class _Aim(NamedTuple):
@@ -105,6 +108,7 @@ class _Controller:
             code=jnp.where(self._outputs[-1] > 0, _RUNNING, Status.OK.value).astype(jnp.int32),
             lost=jnp.zeros(y0.shape, bool),
             switched=self.stepper.jumps_part,
+            chatter=none if self._equation.has_thresholds else None,
         )
 
     def _next_end(self, progress: _Progress) -> tuple[Scalar, Array]:
@@ -167,6 +171,13 @@ class _Controller:
         failure = _failure(course.solution, equation.y0, aim.atol, attempt, control.rtol)
         code = jnp.where(tired, Status.MAX_STEPS.value, _RUNNING)
         code = jnp.where(at_floor & ~accepted, failure, code)
+        chatter = progress.chatter
+        if chatter is not None and (crossing := attempt.crossing) is not None:
+            is_clear = accepted & ~crossing.touches & (place.h > _CLEAR_STEP)
+            chatter = jnp.where(is_clear, 0, chatter + crossing.touches.astype(chatter.dtype))
+            is_stuck = at_floor & crossing.touches & ~attempt.stages.converged
+            slides = (chatter > _MOST_CHATTER) | is_stuck
+            code = jnp.where(slides, Status.SLIDING.value, code)
         code = jnp.where(accepted & (end >= 1), Status.OK.value, code)
         code = jnp.where(any_of(lost), _START_AGAIN, code)
         stands = accepted & ~any_of(lost)
@@ -183,6 +194,7 @@ class _Controller:
             code.astype(jnp.int32),
             lost,
             progress.switched | (accepted & attempt.switched),
+            chatter,
         )
 
 

@@ -78,11 +78,12 @@ class Schedule(eqx.Module):
     elapsed: Function | None  # (u, segment) -> the time since t0
     looks_back_to: Function | None  # (u, segment) -> u for each delay; negative before t0
     before_t0: Function | None  # (u, segment) -> the history, for each delay
+    gaps: Function | None  # (u, segment, y) -> the distance beyond each threshold
     margin: Array  # the rounding of a break
 
     @property
     def changes_the_equation(self) -> bool:
-        return any(x is not None for x in (self.dose, self.infusing, self.looks_back_to))
+        return any(x is not None for x in (self.dose, self.infusing, self.looks_back_to, self.gaps))
 
 
 class Equation(eqx.Module):
@@ -103,6 +104,10 @@ class Equation(eqx.Module):
     @property
     def has_delays(self) -> bool:
         return self.schedule is not None and self.schedule.looks_back_to is not None
+
+    @property
+    def has_thresholds(self) -> bool:
+        return self.schedule is not None and self.schedule.gaps is not None
 
     def given(self, lagged: Array) -> "Equation":
         return dataclasses.replace(self, lagged=lagged)

@@ -89,6 +89,7 @@ def make_events(
     doses: Any,
     delays: Any,
     history: Any,
+    thresholds: Any,
 ) -> Events | None:
     is_ready = isinstance(doses, tuple) and all(isinstance(x, Course) for x in doses)
     courses = doses if is_ready else () if doses is None else tuple(_courses(doses, layout, dtype))
@@ -107,11 +108,18 @@ def make_events(
             f"Under {type(derivative).__name__} the state jumps at t0, and a delay would repeat "
             "that jump for ever. Use Caputo or Conformable."
         )
-    if not (switches or courses) and delays is None:
+    if thresholds is not None and not callable(thresholds):
+        raise TypeError("thresholds must be a function (t, y, args), whose signs set f's form.")
+    if thresholds is not None and isinstance(derivative, NonSingular | GeneralizedCaputo):
+        raise ValueError(
+            f"Under {type(derivative).__name__} the state may jump where f does, so a switch on "
+            "the state has no place. Use Caputo or Conformable, or smooth the switch."
+        )
+    if not (switches or courses) and delays is None and thresholds is None:
         return None
     at_once = tuple(course for course in courses if course.ends is None)
     infusions = tuple(course for course in courses if course.ends is not None)
-    return Events(switches, at_once, infusions, delays, history, is_one)
+    return Events(switches, at_once, infusions, delays, history, thresholds, is_one)
 
 
 def requirements(problem: Problem) -> Iterator[tuple[Any, Callable[[], str]]]:

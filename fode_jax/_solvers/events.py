@@ -59,11 +59,8 @@ class Events(eqx.Module):
     infusions: tuple[Course, ...] = ()
     delays: Timed | None = None
     history: Callable[[Any, Any], Any] | None = None  # (t, args) -> y, before t0
+    thresholds: Callable[[Any, Any, Any], Any] | None = None  # (t, y, args) -> gaps
     is_one_delay: bool = eqx.field(static=True, default=False)  # f gets a state, and not a tuple
-
-    @property
-    def changes_the_equation(self) -> bool:
-        return bool(self.doses or self.infusions) or self.delays is not None
 
 
 def functions_of(events: Events | None) -> list[Any]:

@@ -141,6 +141,7 @@ def make_problem(
     doses: Any = None,
     delays: Any = None,
     history: Any = None,
+    thresholds: Any = None,
 ) -> Problem:
     """Plain `breaks` are fixed, and `Breaks` may also have switches."""
     if not callable(f):
@@ -188,7 +189,7 @@ def make_problem(
     breaks = as_times("breaks", () if breaks is None else breaks).reshape(-1)
     breaks = np.unique(breaks) if is_concrete(breaks) else jnp.sort(breaks)
     events = event_inputs.make_events(
-        derivative, layout, dtype, tuple(switches), doses, delays, history
+        derivative, layout, dtype, tuple(switches), doses, delays, history, thresholds
     )
 
     wide = dtype != time_dtype and (events is not None or _needs_wide_time(ts, t0, breaks))

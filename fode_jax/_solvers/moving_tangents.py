@@ -21,6 +21,7 @@ from .step import ByState, Gauge, Place, Track
 from .stiffness import CONTRACTING, coupling
 from .sums import highest
 from .tangents import MOST_UNKNOWNS, Carrier, Request, Tangents
+from .thresholds import gaps
 
 # Jumps that coincide may part by this share of their motion, which is rounding.
 _PARTING = 1e-6
@@ -73,6 +74,11 @@ class MovingCarrier(Carrier):
         changes = self._along(lambda e, y: dose_at(e, place, y), (y,), (before.tracks.state,))
         return before._replace(tracks=jax.vmap(with_dose)(before.tracks, self._cleaned(changes)))
 
+    def change_of_gaps(self, place: Place, y: ByState, before: Tangents) -> Array:
+        """At the start of the step, as that moves."""
+        changes = self.drift(place.start, place.segment), before.tracks.state
+        return self._along(lambda e, u, y: gaps(e, u, place.segment, y), (place.start, y), changes)
+
     def advance_with(
         self,
         step: Step,
@@ -82,8 +88,13 @@ class MovingCarrier(Carrier):
         stages: Stages,
         track: Track,
         delayed: tuple[Reader, Any] | None,
+        impulse: Array | None,
     ) -> tuple[Stages, Tangents]:
-        """`track` is the solution before the step, and the past has a second axis of directions."""
+        """`track` is the solution before the step, and the past has a second axis of directions.
+
+        An `impulse` adds to the rates throughout the step.
+        """
+        pushed = 0.0 if impulse is None else self._cleaned(impulse)[:, None]
         equation, memory = self._equation, self._memory
         assert isinstance(memory, ExponentialMemory) and equation.schedule is not None
         known, order_history = self.known(step, place, before, stages)
@@ -115,11 +126,17 @@ class MovingCarrier(Carrier):
                 (place.nodes,),
                 (d_nodes,),
             )
-            found = self.solve(step, place, gauge, stages.states, known, self._cleaned(forcing))
+            found = self.solve(
+                step, place, gauge, stages.states, known, self._cleaned(forcing) + pushed
+            )
         else:
             forcing = self._delayed_forcing(place, stages.states, before, d_nodes, *delayed)
-            found = self._with_delays(step, place, gauge, stages.states, known, forcing, delayed[0])
+            found = self._with_delays(
+                step, place, gauge, stages.states, known, forcing + pushed, delayed[0]
+            )
         tracks = self.extended(step, before.tracks, found)
+        if impulse is not None:
+            tracks = tracks._replace(rate=tracks.rate - self._cleaned(impulse))
         if d_history is not None:
             tracks = tracks._replace(history=tracks.history + d_history)
         if d_infused is not None:

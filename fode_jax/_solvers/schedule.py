@@ -82,6 +82,14 @@ def make_schedule(problem: Problem, knots: Knots, clock: Clock) -> Schedule:
         args = with_floats(floats)
         return jax.vmap(lambda t: problem.layout.flatten_state(history(t, args), y0.dtype))(times)
 
+    def gaps(u: Array, segment: Array, y: Array, floats: list[Array]) -> Array:
+        assert events.thresholds is not None
+        t = problem.t0 + clock.elapsed(u, segment, floats).astype(problem.t0.dtype)
+        found = events.thresholds(t, problem.layout.unflatten(y), with_floats(floats))
+        return jnp.concatenate(
+            [jnp.asarray(x, y.dtype).reshape(-1) for x in jax.tree.leaves(found)]
+        )
+
     has_delays = events.delays is not None
     return Schedule(
         traced(problem, motion),
@@ -90,5 +98,6 @@ def make_schedule(problem: Problem, knots: Knots, clock: Clock) -> Schedule:
         traced(problem, clock.elapsed, u, segment) if events.infusions else None,
         traced(problem, looks_back_to, u, segment) if has_delays else None,
         traced(problem, before_t0, u, segment) if has_delays else None,
+        None if events.thresholds is None else traced(problem, gaps, u, segment, y0),
         (4 * knots.margin).astype(y0.dtype) / problem.span,
     )

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 6
     STATE_LOST = 7
     SWITCH_MOVES = 8
+    SLIDING = 9
 
     @property
     def message(self) -> str:
@@ -65,9 +66,14 @@ _ADVICE = {
     ),
     Status.SWITCH_MOVES: (
         "f jumps at a time or a state that moves with the inputs of this gradient, which would "
-        "omit that movement. Name a switch's time in breaks=, computed from the same inputs; or "
-        "smooth the switch, as in jax.nn.sigmoid((y - c) / width). If it is named, it falls "
-        "exactly on a dose or on another switch: move one of them a little."
+        "omit that movement. Name a switch's time in breaks=, computed from the same inputs, and a "
+        "switch on the state in thresholds=. If it is named, it falls exactly on a dose or on "
+        "another switch: move one of them a little."
+    ),
+    Status.SLIDING: (
+        "the solution would slide along a threshold, since f pushes it back from both sides. With "
+        "memory, that is so for almost any switch that opposes its own crossing. Smooth the "
+        "switch: for above(N, c) write (1 + tanh((N - c)/w))/2, with a small width w."
     ),
 }
 

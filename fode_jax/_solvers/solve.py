@@ -64,6 +64,7 @@ def solve(
     doses: Any = None,
     delays: Any = None,
     history: Callable[[Any, Any], Any] | None = None,
+    thresholds: Callable[[Any, Any, Any], Any] | None = None,
     method: Collocation | Scheme | None = None,
     mesh: Mesh | None = None,
     max_step: Any = None,
@@ -91,6 +92,8 @@ def solve(
         delays: One length of time, or a list. `f` then takes a fourth argument: the state that
             long ago, or a tuple with one for each delay.
         history: (t, args) -> the state before t0. By default it is `y0`.
+        thresholds: (t, y, args) -> numbers whose signs change where `f` jumps, such as `y - 50`.
+            Each crossing is located, and gradients follow it.
         method: `Collocation()` by default, or a fixed-step scheme.
         mesh: `sol.mesh` of an earlier solve, to take its steps without controlling them.
         max_step: The longest step, in units of time: for a pulse that may fall between outputs.
@@ -102,11 +105,15 @@ def solve(
         raise TypeError(f"mesh must be the `.mesh` of an earlier solution, not {type(mesh)}.")
     if mesh is not None and breaks is None:
         breaks = mesh.breaks
-    has_events = doses is not None or delays is not None
+    has_events = any(option is not None for option in (doses, delays, thresholds))
     if isinstance(method, Scheme) and has_events:
-        raise ValueError(f"{type(method).__name__} takes no doses or delays. Leave method= out.")
+        raise ValueError(
+            f"{type(method).__name__} takes no doses, delays or thresholds. Leave method= out."
+        )
     breaks = sorted_out(breaks, args, has_events, isinstance(method, Scheme), mesh)
-    problem = make_problem(f, derivative, y0, ts, args, t0, slope, breaks, doses, delays, history)
+    problem = make_problem(
+        f, derivative, y0, ts, args, t0, slope, breaks, doses, delays, history, thresholds
+    )
     valid = validity(problem)
     if isinstance(method, Scheme):
         if any(option is not None for option in (rtol, atol, mesh, max_step, max_steps)):

@@ -14,7 +14,7 @@ from .equation import Equation
 from .flux import for_each_part, summed
 from .kernel_memory import KernelMemory
 from .linear import finite
-from .memory import ExponentialMemory, Memory, Resolution, row, with_row
+from .memory import ExponentialMemory, Memory, Resolution, Step, row, with_row
 from .moving_tangents import MovingCarrier
 from .past import Past, Reader, polynomial
 from .small_states import Alarms, Sizes, Watch, begin_watch, keep_side, watch_step
@@ -41,6 +41,7 @@ from .stiffness import Stiffness, examine, not_stiff
 from .sums import highest
 from .switches import jumps_inside, moving_choices
 from .tangents import ByDirection, Carrier, Kind, Request, Tangents
+from .thresholds import Approach, Crossing, approach_after, impulse, look_for_crossing
 
 # On a smooth problem, the rates at an output miss their polynomial by less than this many of its
 # highest coefficients. So the check of the outputs rejects no step that the others accept.
@@ -90,6 +91,7 @@ class Course(NamedTuple):
     tangents: Tangents | None
     written: Int[Array, ""]  # outputs so far
     first_output: Scalar  # after the segment's start
+    approach: Approach | None  # to thresholds
 
 
 class Attempt(NamedTuple):
@@ -102,6 +104,7 @@ class Attempt(NamedTuple):
     is_stiff: Bool[Array, ""]
     alarms: Alarms
     switched: Bool[Array, ""]  # f jumped at a place that the inputs move
+    crossing: Crossing | None
 
 
 class _Reading(NamedTuple):
@@ -153,7 +156,11 @@ class Stepper:
             kind = Carrier if is_plain else MovingCarrier
             self.carrier = kind(equation, self.memory, request, scale, self._rtol)
             self._forced = judge_tangents and is_plain and equation.depends_on_time
-            if judge_tangents and request.kind is not Kind.FORESIGHT:
+            if (
+                judge_tangents
+                and request.kind is not Kind.FORESIGHT
+                and not equation.has_thresholds
+            ):
                 self._choices = moving_choices(equation, request.marks(equation))
 
     def begin(self) -> tuple[Course, Rows]:
@@ -168,7 +175,8 @@ class Stepper:
             rows = rows._replace(past=self._no_past(tangents))
         written = jnp.sum(self._outputs <= 0, dtype=jnp.int32)
         solution, watch = begin_track(self.memory, y0), begin_watch(equation, self.memory.order)
-        return Course(solution, watch, tangents, written, jnp.ones((), y0.dtype)), rows
+        approach = Approach(0 * y0, jnp.array(False)) if equation.has_thresholds else None
+        return Course(solution, watch, tangents, written, jnp.ones((), y0.dtype), approach), rows
 
     def _no_past(self, tangents: Tangents | None) -> tuple[Past, Past | None]:
         def empty(state: Array) -> Past:
@@ -238,15 +246,17 @@ class Stepper:
         floor = atol + rounding(rounding_share * track.largest)
         tolerance = floor + rtol * size
 
+        crossing, approach = None, course.approach
+        if approach is not None:
+            crossing = look_for_crossing(
+                equation, memory.order, place, track.state, stages.states, rtol
+            )
+            approach = approach_after(approach, place, track.state, stages.states, crossing)
+
         is_stiff, changes, tangents = ~stages.contractive, None, None
-        if self.carrier is not None and (before := course.tangents) is not None:
-            if isinstance(self.carrier, MovingCarrier):
-                delayed = at_nodes and past and (at_nodes, past[1])
-                changes, tangents = self.carrier.advance_with(
-                    step, place, gauge, before, stages, track, delayed
-                )
-            else:
-                changes, tangents = self.carrier.advance(step, place, gauge, before, stages)
+        if self.carrier is not None and course.tangents is not None:
+            delayed = at_nodes and past and (at_nodes, past[1])
+            changes, tangents = self._carried(course, step, place, gauge, stages, delayed, crossing)
             if self._judge_tangents:
                 is_stiff |= ~changes.contractive
         stiffness = self._stiffness(equation, is_stiff, place, gauge, stages, tolerance)
@@ -265,7 +275,8 @@ class Stepper:
         )
         error = jnp.maximum(error, of_defect * reading.defect)
         ratio = error / tolerance
-        worst = highest(jnp.where(stages.converged & ~jnp.isnan(ratio), ratio, jnp.inf))
+        is_sound = stages.converged & (crossing is None or crossing.is_located)
+        worst = highest(jnp.where(is_sound & ~jnp.isnan(ratio), ratio, jnp.inf))
 
         tangent_errors = None
         if self._judge_tangents:
@@ -273,6 +284,8 @@ class Stepper:
             if reading.tangent_defect is not None:
                 missed = of_defect[None] * reading.tangent_defect
                 tangent_errors = jnp.maximum(tangent_errors, missed)
+            if crossing is not None:
+                tangent_errors = jnp.where(crossing.touches, 0, tangent_errors)
         sizes, watch = Sizes(size, floor, error), course.watch
         solution = extend_track(memory, step, track, stages)
         if inflow is not None:
@@ -282,7 +295,7 @@ class Stepper:
             equation, memory.order, place, gauge, (watch, track), stages.states, sizes, rtol
         )
         return Attempt(
-            Course(solution, watch, tangents, reading.written, first),
+            Course(solution, watch, tangents, reading.written, first, approach),
             reading.rows._replace(past=past and _with_step(past, n, course, stages, changes)),
             stages,
             worst,
@@ -291,7 +304,37 @@ class Stepper:
             is_stiff,
             alarms,
             self._switched(equation, track, place, stages, tolerance),
+            crossing,
         )
+
+    def _carried(
+        self,
+        course: Course,
+        step: Step,
+        place: Place,
+        gauge: Gauge,
+        stages: Stages,
+        delayed: Any,
+        crossing: Crossing | None,
+    ) -> tuple[Stages, Tangents]:
+        carrier, before, track = self.carrier, course.tangents, course.solution
+        assert carrier is not None and before is not None
+        if not isinstance(carrier, MovingCarrier):
+            return carrier.advance(step, place, gauge, before, stages)
+        if crossing is None or course.approach is None:
+            return carrier.advance_with(step, place, gauge, before, stages, track, delayed, None)
+        d_gaps, jump = (
+            carrier.change_of_gaps(place, track.state, before),
+            stages.rates[-1] - track.rate,
+        )
+        push = impulse(self._equation, place, track.state, jump, course.approach, crossing, d_gaps)
+        changes, after = carrier.advance_with(
+            step, place, gauge, before, stages, track, delayed, push
+        )
+        # With memory an impulse leaves a spike, which must not set the tolerance from then on.
+        is_spiked = course.approach.has_crossed & (self.memory.order != 1)[None]
+        largest = jnp.where(is_spiked, jnp.abs(after.tracks.state), after.tracks.largest)
+        return changes, after._replace(tracks=after.tracks._replace(largest=largest))
 
     def _dosed(self, course: Course, place: Place) -> Course:
         schedule, track, tangents = self._equation.schedule, course.solution, course.tangents

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ._expression import DELAY, EARLIER, MEMORY, ORDER, SWITCHES, TIME, Expression
+from ._expression import DELAY, EARLIER, MEMORY, ORDER, SWITCHES, THRESHOLDS, TIME, Expression
 from ._fluxes import Parts, split
 from ._syntax import (
     MAX_DEPTH,
@@ -60,11 +60,18 @@ class Equations:
         lags = [x.arguments[1] for e in self.expressions.values() for x in calls_in(e.tree, DELAY)]
         return tuple(Expression(spelt_out(lag), lag) for lag in dict.fromkeys(lags))
 
+    @functools.cached_property
+    def gaps(self) -> tuple[Expression, ...]:
+        """How far each switch on the state is beyond its threshold."""
+        found = (x for e in self.expressions.values() for x in calls_in(e.tree, *THRESHOLDS))
+        trees = (call("-", *x.arguments[:: 1 if x.function == "above" else -1]) for x in found)
+        return tuple(Expression(spelt_out(tree), tree) for tree in dict.fromkeys(trees))
+
     def with_counters(self, fluxes: Mapping[str, Expression]) -> "Equations":
         """With a further state that adds up each flux."""
         longer = copy.copy(self)
         longer.expressions = {**self.expressions, **fluxes}
-        for cached in ("parts", "switch_times", "delays"):
+        for cached in ("parts", "switch_times", "delays", "gaps"):
             vars(longer).pop(cached, None)
         return longer
 
@@ -94,6 +101,11 @@ class Equations:
         expression = Expression(text, tree)
         for delayed in calls_in(tree, DELAY):
             self._check_delay(text, *delayed.arguments)
+        if any(calls_in(x, DELAY, MEMORY, *SWITCHES) for x in calls_in(tree, *THRESHOLDS)):
+            raise ValueError(
+                f"In {quoted(text)}: above() and below() take the present states, with no switch, "
+                "delay or memory. For a switch on the past, write a smooth one with tanh."
+            )
         return expression
 
     def _at_its_time(self, node: Call, resolved: Callable[[Node], Node]) -> Node:
@@ -109,7 +121,7 @@ class Equations:
     def _check_delay(self, text: str, delayed: Node, lag: Node) -> None:
         if {*self._moving, TIME} & set(Expression(text, lag).names):
             problem = "a delay must be constant: a number, or written in the parameters."
-        elif calls_in(delayed, DELAY, MEMORY, *SWITCHES):
+        elif calls_in(delayed, DELAY, MEMORY, *SWITCHES, *THRESHOLDS):
             problem = "delay() cannot hold a switch, memory() or another delay. Add up the times."
         elif covariates := self._covariates.intersection(names_in(delayed)):
             problem = f"the covariate {min(covariates)} cannot be delayed. Shift its times instead."

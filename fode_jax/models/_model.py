@@ -24,10 +24,10 @@ from ._binding import (
     require_covariates,
     scaled_params,
 )
-from ._definition import Definition, defined, delays, implied_names, read_expression
+from ._definition import Definition, defined, delays, implied_names, read_expression, uses
 from ._doses import TimeOf, for_solve, with_parameters_of
 from ._equations import Equations
-from ._expression import CONSTANTS, DELAY, MEMORY, ORDER, TIME
+from ._expression import CONSTANTS, DELAY, MEMORY, ORDER, THRESHOLDS, TIME
 from ._hints import likely_slips
 from ._syntax import calls_in, quoted
 
@@ -104,6 +104,11 @@ class Model(Definition):
         assert isinstance(self.function, Equations)
         return self.function.in_parts(t, y, self._with_covariates(t, y, params), *lagged)
 
+    def _gaps(self, t: Any, y: Any, params: Mapping[str, Any]) -> list[Any]:
+        assert isinstance(self.function, Equations)
+        values = self._with_covariates(t, y, params) | dict(zip(self.states, y, strict=True))
+        return [gap(values | {TIME: t}) for gap in self.function.gaps]
+
     def simulate(
         self,
         derivative: Derivative,
@@ -141,7 +146,10 @@ class Model(Definition):
             options["doses"] = for_solve(model, doses)
         if delays(self):
             options["delays"] = TimeOf(delays(self))
-        if len(breaks) and (doses or delays(self) or not is_concrete(breaks)):
+        if uses(self, *THRESHOLDS):
+            options["thresholds"] = self._gaps
+        has_events = {"doses", "delays", "thresholds"} & options.keys()
+        if len(breaks) and (has_events or not is_concrete(breaks)):
             breaks = moving_breaks(self, extra)
         args = scaled_params(model, params, derivative.q, scaling)
         f = self._in_parts if isinstance(derivative, FluxMemory) else self.rhs

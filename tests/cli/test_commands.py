@@ -63,6 +63,16 @@ def test_a_file_as_a_paper_prints_it(fode, tmp_path):
     assert last["share"] == pytest.approx(exact_ml(-((8 / 3) ** 0.6), 0.6) / 2, rel=1e-5)
 
 
+def test_doses_with_a_value_from_the_file(fode, tmp_path):
+    (tmp_path / "drug.txt").write_text("dy/dt = -0.3*y\nD = 5\ny(0) = 10")
+    more = "-q", 0.8, "--until", 24, "--points", 3, "--dose", "y=D@8,16"
+    _, out, err = fode("simulate", tmp_path / "drug.txt", *more)
+    exact = exact_ml(-0.3 * np.array([24, 16, 8]) ** 0.8, 0.8) @ [10, 5, 5]
+    assert pd.read_csv(io.StringIO(out))["y"].iloc[-1] == pytest.approx(exact, rel=1e-6)
+    assert "Warning" not in err
+    assert "STATE=AMOUNT@TIMES" in fode("simulate", "decay", "--dose", "y=5")[2]
+
+
 def test_max_step_finds_a_pulse_between_the_outputs(fode, tmp_path):
     (tmp_path / "pulse.txt").write_text("dy/dt = exp(-((t - 31.3)/0.02)^2)")
     more = "--y0", "y=1", "--points", 2, "--max-step", 0.05

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import optimize
+from scipy.special import gamma
 from support import exact_ml, slopes
 
 import fode_jax as fj
@@ -125,6 +126,30 @@ def test_sensitivity_to_a_switch_on_the_knot_of_a_covariate_and_to_a_dose():
         doses={"y": [(1.5, 3, "D^2")]},
     )
     np.testing.assert_allclose(found["derivative"][-1, 0], [-6 / np.sqrt(4 * np.pi), 4], rtol=1e-5)
+
+
+SWITCHED = fj.Model.from_equations({"y": "1 + h*above(y, c)"})
+
+
+def test_a_threshold_is_located_with_its_gradient_or_else_slides():
+    def exact(x):
+        q, h, c = x
+        crossing = (c * gamma(1 + q)) ** (1 / q)
+        return (TIMES**q + h * np.maximum(TIMES - crossing, 0) ** q) / gamma(1 + q)
+
+    def run(x):
+        params = {"h": x[1], "c": x[2]}
+        sol = SWITCHED.simulate(fj.Caputo(x[0]), TIMES, params, [0.0], throw=False)
+        return sol.ys[:, 0], sol
+
+    jacobian = jax.jit(jax.jacrev(run, has_aux=True))
+    for x in np.array([[0.6, 2, 2.4], [0.9, 0.1, 3.5]]):
+        found, sol = jacobian(x)
+        np.testing.assert_allclose(sol.ys[:, 0], exact(x), rtol=1e-6)
+        np.testing.assert_allclose(found, slopes(exact, x), rtol=3e-5, atol=1e-8)
+    assert jacobian(np.array([1, -0.5, 2.4]))[1].ys[-1, 0] == pytest.approx(6.2, rel=1e-6)
+    for x in np.array([[1, -1.5, 2.4], [0.7, -0.5, 2.4]]):
+        assert jacobian(x)[1].status is fj.Status.SLIDING
 
 
 @pytest.mark.parametrize("q", [0.5, 0.8, 1.0])

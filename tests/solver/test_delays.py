@@ -102,7 +102,7 @@ def test_a_dose_returns_after_the_delay():
         (fj.Caputo(0.9), {"delays": -1.0}, "0 or more"),
         (fj.Caputo(0.9), {"history": lambda t, a: 1.0}, "only with delays"),
         (fj.CaputoFabrizio(0.9), {"delays": 1.0}, "repeat that jump"),
-        (fj.Caputo(0.9), {"delays": 1.0, "method": fj.FractionalEuler(0.1)}, "no doses or delays"),
+        (fj.Caputo(0.9), {"delays": 1.0, "method": fj.FractionalEuler(0.1)}, "no doses, delays"),
     ],
 )
 def test_refusals(derivative, options, message):

@@ -19,7 +19,7 @@ from .density import Density, Terms
 from .padding import padded_size
 from .posterior import STAGES, Evaluations, Posterior
 from .programs import Argument, Program
-from .system import Changes
+from .system import Changes, dose_times
 from .threads import in_chunks
 from .window import Window
 
@@ -30,6 +30,7 @@ Points = Float[np.ndarray, "point size"]
 _LARGEST_CHUNK = 16
 _MOST_VALUES_IN_A_CHUNK = 20_000
 _STEPS_A_KNOT = 64
+_MOST_DOSES_DRAWN = 200
 
 
 class Trajectories(NamedTuple):
@@ -71,7 +72,12 @@ def figure_times(setup: Setup) -> Float[np.ndarray, " time"]:
         start = min(start + max(intervals), setup.observed_times[0])
     if not setup.has_changing_covariates:
         end += setup.span / 4
-    return np.linspace(start, end, int(np.clip(3 * padded_size(len(setup.times)), 120, 1200)))
+    times = np.linspace(start, end, int(np.clip(3 * padded_size(len(setup.times)), 120, 1200)))
+    if not 0 < len(dosed := dose_times(setup.doses)) <= _MOST_DOSES_DRAWN:
+        return times
+    # Both sides of each dose, so that its peak is drawn.
+    sides = np.r_[dosed, dosed + 1e-6 * setup.span]
+    return np.union1d(times, sides[(sides > start) & (sides < end)])
 
 
 class Solver:
