@@ -12,10 +12,11 @@ from . import loops
 from .equation import Equation
 from .ladder import LONGEST_STEP, down_to_rung
 from .memory import Control, Resolution, row, with_row
+from .outcome import Kept, Outcome, Rows
 from .small_states import NOISE, is_doubtful
 from .solution import Status
 from .step import ByState, Scalar, Track, place_step, rounding
-from .stepper import Attempt, Course, Kept, Outcome, Rows, Stepper
+from .stepper import Attempt, Course, Stepper
 from .sums import any_of
 from .tangents import Request
 

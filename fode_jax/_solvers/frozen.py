@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float, Int
 from . import loops
 from .equation import Equation
 from .memory import Resolution, row
+from .outcome import Kept, Outcome, Rows
 from .solution import Status
 from .step import ByState, Place, Scalar, place_step
-from .stepper import Course, Kept, Outcome, Rows, Stepper
+from .stepper import Course, Stepper
 from .sums import highest
 from .tangents import ByDirection, Request, tangent_rtol
 

@@ -13,10 +13,11 @@ from .adaptive import Controlled, choose_steps
 from .equation import Equation
 from .frozen import Grid, follow_mesh
 from .fusion import fused
+from .outcome import Outcome, Rows
 from .problem import with_value
 from .replay import differentiable_states
 from .step import basis_at, state_at
-from .stepper import Outcome, Rows, is_eventful
+from .stepper import is_eventful
 from .tangents import Kind, Request, carries_jacobian
 
 Plan = Controlled | Grid

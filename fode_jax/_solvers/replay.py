@@ -19,9 +19,9 @@ from .fusion import fused
 from .kernel_memory import KernelMemory
 from .linear import apply_local, finite, newton_matrix
 from .memory import ExponentialMemory, row, with_row
+from .outcome import Kept
 from .stages import solve_stages
 from .step import known_states
-from .stepper import Kept
 
 
 def _respond(equation: Equation, grid: Grid, rates: Array, n_steps: Array | None = None) -> Array:

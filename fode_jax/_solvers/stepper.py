@@ -1,12 +1,11 @@
 """Take one step, write the outputs inside it, and judge it. All single solves go through here."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from . import loops
 from .dosing import dose_at, infused, watch_after, with_dose, with_start_raised
@@ -16,7 +15,9 @@ from .kernel_memory import KernelMemory
 from .linear import finite
 from .memory import ExponentialMemory, Memory, Resolution, Step, row, with_row
 from .moving_tangents import MovingCarrier
+from .outcome import Kept, Rows
 from .past import Past, Reader, polynomial
+from .reading import Taken, read_outputs
 from .small_states import Alarms, Sizes, Watch, begin_watch, keep_side, watch_step
 from .stages import Stages
 from .step import (
@@ -27,7 +28,6 @@ from .step import (
     Track,
     basis_at,
     begin_track,
-    blend,
     extend_track,
     gauge_step,
     known_states,
@@ -46,41 +46,6 @@ from .thresholds import Approach, Crossing, approach_after, impulse, look_for_cr
 # On a smooth problem, the rates at an output miss their polynomial by less than this many of its
 # highest coefficients. So the check of the outputs rejects no step that the others accept.
 DEFECT_OF_SMOOTH = 2
-
-
-class Rows(NamedTuple):
-    """The outputs, and their derivatives if the Jacobian is carried."""
-
-    ys: Float[Array, "output state"]
-    by_input: Float[Array, "output input state"] | None
-    by_output: Float[Array, "output state"] | None  # of each row by its own time
-    past: tuple[Past, Past | None] | None = None  # for delays: of the states, and their tangents
-
-
-class Outcome(NamedTuple):
-    """Of a whole solve. Rows that were not reached are NaN."""
-
-    rows: Rows
-    edges: Float[Array, " edge"]
-    n_steps: Int[Array, ""]
-    atol: ByState
-    code: Int[Array, ""]
-    error: Scalar
-    gradient_is_sound: Bool[Array, ""]
-    kept: "Kept | None"
-
-
-class Kept(NamedTuple):
-    """The stages of every step that succeeded, for a derivative to be found afterwards."""
-
-    states: Float[Array, "step node state"]
-    rates: Float[Array, "step node state"]
-    n_good: Int[Array, ""]
-
-    def with_step(self, stages: Stages, good: Array) -> "Kept":
-        states, rates, n = self
-        count = n + good.astype(n.dtype)
-        return Kept(with_row(states, n, stages.states), with_row(rates, n, stages.rates), count)
 
 
 class Course(NamedTuple):
@@ -105,13 +70,6 @@ class Attempt(NamedTuple):
     alarms: Alarms
     switched: Bool[Array, ""]  # f jumped at a place that the inputs move
     crossing: Crossing | None
-
-
-class _Reading(NamedTuple):
-    written: Int[Array, ""]
-    rows: Rows
-    defect: ByState  # how far f at the outputs is from the polynomial of the rates
-    tangent_defect: ByDirection | None
 
 
 def is_eventful(equation: Equation, breaks_move: bool) -> bool:
@@ -261,7 +219,16 @@ class Stepper:
                 is_stiff |= ~changes.contractive
         stiffness = self._stiffness(equation, is_stiff, place, gauge, stages, tolerance)
 
-        reading = self._read(course, rows._replace(past=None), place, end, stages, changes, reader)
+        taken = Taken(place, end, track, stages, course.tangents, changes, reader)
+        reading = read_outputs(
+            self._equation,
+            self._outputs,
+            self.carrier,
+            self._forced,
+            taken,
+            course.written,
+            rows._replace(past=None),
+        )
         of_defect = jnp.where(place.fresh, 0, gauge.reach / (DEFECT_OF_SMOOTH * stiffness.damping))
         error = step_error(
             gauge,
@@ -405,60 +372,3 @@ class Stepper:
             return state_at(self._equation, basis, place.fresh, track.state, stages.states)
 
         return jumps_inside(equation, self._choices, place, state, stages.rates, tolerance)
-
-    def _read(
-        self,
-        course: Course,
-        rows: Rows,
-        place: Place,
-        end: Scalar,
-        stages: Stages,
-        changes: Any,
-        reader: Callable[[Array], Reader | None],
-    ) -> _Reading:
-        """Write the outputs up to `end`, and evaluate f at them: a pulse may miss every node."""
-        equation, outputs, track = self._equation, self._outputs, course.solution
-        count = len(stages.states)
-
-        def state(fraction: Array, before: Array, states: Array) -> ByState:
-            return state_at(equation, basis_at(count, fraction), place.fresh, before, states)
-
-        def read_one(reading: _Reading) -> _Reading:
-            i, rows, defect, tangent_defect = reading
-            u = row(outputs, i)
-            fraction = (u - place.start) / place.h
-            basis, y = basis_at(count, fraction), state(fraction, track.state, stages.states)
-
-            at_output = reader(u[None])
-            lagged = None if at_output is None else at_output(equation, stages.states)[0]
-
-            def rate(equation: Equation, y: ByState = y) -> ByState:
-                return equation.rate(u, place.segment, y, lagged)
-
-            missed = rate(equation) - blend(basis, track.rate, stages.rates)
-            found, speed = Rows(y, None, None), None
-            if rows.by_output is not None or isinstance(self.carrier, MovingCarrier):
-                speed = jax.jacfwd(state)(fraction, track.state, stages.states) / place.h
-            if self.carrier is not None and course.tangents is not None:
-                tracks = course.tangents.tracks
-                d_y = jax.vmap(state, (None, 0, 0))(fraction, tracks.state, changes.states)
-                if isinstance(self.carrier, MovingCarrier) and speed is not None:
-                    d_y -= self.carrier.drift(u, place.segment)[:, None] * speed[None]
-                found = found._replace(by_input=None if rows.by_input is None else d_y)
-                if tangent_defect is not None:
-                    along = jax.vmap(lambda x: jax.jvp(lambda y: rate(equation, y), [y], [x])[1])
-                    d_rate = self.carrier.forcing(rate) + along(d_y)
-                    d_rate -= jax.vmap(blend, (None, 0, 0))(basis, tracks.rate, changes.rates)
-                    tangent_defect = jnp.maximum(tangent_defect, finite(jnp.abs(d_rate)))
-            if rows.by_output is not None:
-                found = found._replace(by_output=speed)
-            rows = jax.tree.map(lambda whole, value: with_row(whole, i, value), rows, found)
-            defect = jnp.maximum(defect, finite(jnp.abs(missed)))
-            return _Reading(i + 1, rows, defect, tangent_defect)
-
-        none = jnp.zeros_like(changes.states[:, 0]) if self._forced else None
-        return loops.while_loop(
-            lambda r: (r.written < len(outputs)) & (row(outputs, r.written) <= end),
-            read_one,
-            _Reading(course.written, rows, jnp.zeros_like(track.state), none),
-        )
