@@ -98,6 +98,7 @@ class Equation(eqx.Module):
     fastest_clock: Array | None = None  # the largest d(t / span) / du, if that is not 1
     schedule: Schedule | None = None
     lagged: Array | None = None  # [node, delay, state], for the step at hand
+    own_shares: Array | None = None  # [node, delay]: how much of each is that node's own state
     singular_start: bool = eqx.field(static=True, default=False)
     remembering: tuple[int, ...] = eqx.field(static=True, default=())  # as in `flux.SplitLayout`
 
@@ -109,8 +110,8 @@ class Equation(eqx.Module):
     def has_thresholds(self) -> bool:
         return self.schedule is not None and self.schedule.gaps is not None
 
-    def given(self, lagged: Array) -> "Equation":
-        return dataclasses.replace(self, lagged=lagged)
+    def given(self, lagged: Array, own_shares: Array | None = None) -> "Equation":
+        return dataclasses.replace(self, lagged=lagged, own_shares=own_shares)
 
     @property
     def jumps(self) -> bool:
@@ -153,10 +154,15 @@ class Equation(eqx.Module):
     def jacobians(
         self, nodes: Array, segment: Array, states: Array, at: slice = slice(None)
     ) -> Array:
-        """By the present state, `at` some of the nodes."""
-        jacobian = jax.vmap(jax.jacfwd(self.rate, 2), (0, None, 0, 0))
-        lagged = None if self.lagged is None else self.lagged[at]
-        return jacobian(nodes[at], segment, states[at], lagged)
+        """By each node's own state, `at` some of the nodes. A very short delay counts as none."""
+
+        def rate(y: Array, u: Array, lagged: Array | None, shares: Array | None) -> Array:
+            if lagged is not None and shares is not None:
+                lagged += shares[:, None] * (y - jax.lax.stop_gradient(y))[None]
+            return self.rate(u, segment, y, lagged)
+
+        arguments = states, nodes, self.lagged, self.own_shares
+        return jax.vmap(jax.jacfwd(rate))(*jax.tree.map(lambda x: x[at], arguments))
 
 
 def local_power(function: Callable[[Array], Array], at: Array) -> Array:

@@ -186,7 +186,7 @@ class MovingCarrier(Carrier):
             )
 
         _, linear = jax.linearize(rates, states)
-        bound = equation.given(reader(equation, states))
+        bound = reader.bound(equation, states)
         if states.size > MOST_UNKNOWNS:
             return self.iterate(step, place, bound, states, known, forcing, linear)
         units = jnp.eye(states.size, dtype=states.dtype).reshape(-1, *states.shape)

@@ -115,3 +115,14 @@ class Reader(NamedTuple):
     def __call__(self, equation: Equation, states: AtNodes) -> Lagged:
         own = polynomial(self.before, states)
         return lagged_states(equation, self.lookup, self.us, self.segment, self.earlier, own)
+
+    def bound(self, equation: Equation, states: AtNodes) -> Equation:
+        """For a reader at the nodes: the equation with its delayed states."""
+        lookup = self.lookup
+        fraction = (positions(equation, self.us, self.segment) - lookup.start) / lookup.length
+        basis = lagrange_basis(np.r_[0.0, radau(len(states)).nodes], jnp.clip(fraction, 0, 1))
+        own = fold(
+            jnp.add, jnp.where(np.eye(len(states), dtype=bool)[:, None], basis[..., 1:], 0), 2
+        )
+        shares = jnp.where(lookup.is_own & ~lookup.is_history, own, 0)
+        return equation.given(self(equation, states), shares)

@@ -1,5 +1,6 @@
 """Take one step, write the outputs inside it, and judge it. All single solves go through here."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -195,7 +196,7 @@ class Stepper:
             return past and Reader.of(self._equation, past[0], edges, n, place, us, track.state)
 
         at_nodes = reader(place.nodes)
-        with_delays = at_nodes and (lambda y: self._equation.given(at_nodes(self._equation, y)))
+        with_delays = at_nodes and functools.partial(at_nodes.bound, self._equation)
         stages = take_step(equation, self._resolution, step, place, known, track, atol, with_delays)
         equation = equation if with_delays is None else with_delays(stages.states)
         first = jnp.where(place.fresh, row(self._outputs, course.written), course.first_output)

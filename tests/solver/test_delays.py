@@ -41,9 +41,10 @@ def test_the_exact_series(x):
     np.testing.assert_allclose(run(np.array(x, float)).ys, series(x), rtol=3e-6, atol=3e-6)
 
 
-def test_no_delay_is_the_plain_equation():
-    found = run(np.array([0.6, -2.0, 0.0, 1.0])).ys
-    np.testing.assert_allclose(found, exact_ml(-2 * TIMES**0.6, 0.6), atol=1e-6)
+@pytest.mark.parametrize("rate", [2.0, 1000.0])
+def test_no_delay_is_the_plain_equation(rate):
+    found = run(np.array([0.6, -rate, 0.0, 1.0])).ys
+    np.testing.assert_allclose(found, exact_ml(-rate * TIMES**0.6, 0.6), rtol=1e-5)
 
 
 def test_gradients_by_the_delay_under_vmap():
