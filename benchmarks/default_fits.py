@@ -28,8 +28,8 @@ _OTHER_SEARCH = {"starts": 64, "seed": 1}
 def _bundled() -> Iterator[tuple[str, dict[str, Any], dict[str, float]]]:
     """Each bundled study, with only its data, model and observations."""
     for path in sorted(DEMO.parent.glob("*.toml")):
-        # The synthetic table is there twice, and once is enough.
-        if path.stem != "salton_sea_partial":
+        # Two tables are there twice, and once is enough.
+        if path.stem not in ("salton_sea_partial", "indomethacin_tissue"):
             keys = fi.Study.from_file(path).model_dump(mode="json", exclude_defaults=True)
             yield "bundled data", {key: keys[key] for key in ("data", "model", "observe")}, {}
 

@@ -26,10 +26,6 @@ def verdicts(stack: str, found: dict[str, Any]) -> str:
             if x["has_memory"] == has_memory
         ]
         parts += [f"{title}:\n", table([*header, "Usual best rival"], rows)]
-    for name, x in found.items():
-        answered = x["yes"] + x["unclear"] + x["no"]
-        if answered < 40:
-            parts.append(f"The row of `{name}` counts {answered} data sets: the run was stopped.\n")
     return "\n".join(parts)
 
 
