@@ -207,16 +207,21 @@ def test_a_fit_with_doses_is_saved_and_forecasts_a_further_one(tmp_path):
 
 
 @pytest.mark.long
-def test_memory_on_a_flux_is_put_to_the_rivals_and_to_one_with_a_delay():
-    model = {"N": "-memory(k*N)"}
-    data = noisy(
-        model, fj.FluxMemory(0.7), np.r_[0, np.geomspace(0.05, 500, 20)], {"k": 1.2}, [3], 0.08
-    )
-    rival = {"equations": {"N": "-k*N + a*delay(N, tau)"}, "label": "lag"}
-    study = fi.Study(data=data, model={"equations": model, "derivative": "flux", "rivals": [rival]})
+def test_memory_on_a_flux_is_put_to_the_rivals():
+    model, ts = {"N": "-memory(k*N)"}, np.r_[0, np.geomspace(0.05, 500, 20)]
+    data = noisy(model, fj.FluxMemory(0.7), ts, {"k": 1.2}, [3], 0.08)
+    study = fi.Study(data=data, model={"equations": model, "derivative": "flux"})
     result = fi.fit(study, progress=False)
     assert_recovers(result, q=0.7)
-    table = result.memory.rivals
-    assert table.index[0] == "flux"
-    assert np.isfinite(table.loc["your lag", "log_marginal"])
-    assert result.memory.answer == "yes"
+    assert (result.memory.answer, result.memory.rivals.index[0]) == ("yes", "flux")
+
+
+@pytest.mark.long
+def test_a_delay_that_passes_for_memory_is_found_by_its_rival():
+    model = {"N": "r*N*(1 - N/K) - c*(N - N(t - tau))"}
+    truth = {"r": 1.0, "K": 100, "c": 0.5, "tau": 6.0}
+    data = noisy(model, fj.Conformable(1.0), np.arange(31.0), truth, [5], 0.02)
+    rival = {"equations": model, "label": "lag"}
+    study = fi.Study(data=data, model={"name": "logistic", "rivals": [rival]})
+    memory = fi.fit(study, progress=False).memory
+    assert (memory.answer, memory.rivals.index[0]) == ("unclear", "your lag")
