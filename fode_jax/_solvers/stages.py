@@ -28,7 +28,7 @@ _FIXED_POINT_LIMIT = 30
 _BLENDED_LIMIT = 60
 _NEWTON_LIMIT = 16
 # From this many states on, many cheap rounds beat a few that factor stages times states.
-_BLENDED_FROM = 24
+_BLENDED_FROM = 8
 # Rounding can stall a stiff iteration this far short of its aim, still far inside the tolerance.
 _STALLED = 100
 
