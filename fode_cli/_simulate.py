@@ -122,8 +122,11 @@ def simulate(
 
 def _changing_definitions(model: Any) -> list[str]:
     from fode_jax.models._definition import defined
+    from fode_jax.models._expression import DELAY, MEMORY
+    from fode_jax.models._syntax import calls_in
 
-    return [name for name, e in defined(model).items() if set(e.names) - {*model.parameters, "q"}]
+    present = {n: e for n, e in defined(model).items() if not calls_in(e.tree, DELAY, MEMORY)}
+    return [name for name, e in present.items() if set(e.names) - {*model.parameters, "q"}]
 
 
 def _solved(run: Run, derivative: Any, ts: Any, options: dict[str, Any]) -> Any:

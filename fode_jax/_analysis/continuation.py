@@ -15,7 +15,7 @@ from .._support.names import require_known
 from .._support.precision import in_float64
 from ..models._binding import checked_params, in_state_order, scaled_params
 from ..models._definition import delays
-from ..models._model import Model
+from ..models._model import Model, at_rest
 from . import stability
 from .equilibria import Equilibrium, equilibria_under
 
@@ -60,7 +60,9 @@ def _linearise(
     model: Model, parameter: str, scaling: str, x: Any, params: Any, q: Any
 ) -> tuple[Any, Any]:
     def rates(x: Any) -> Any:
-        return model.rhs(0.0, x[:-1], scaled_params(model, params | {parameter: x[-1]}, q, scaling))
+        return at_rest(model)(
+            0.0, x[:-1], scaled_params(model, params | {parameter: x[-1]}, q, scaling)
+        )
 
     return rates(x), jax.jacfwd(rates)(x)
 

@@ -32,7 +32,7 @@ class Linearised(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 def _parts(model: Model, y: Any, params: Mapping[str, Any]) -> Any:
     past = (y,) * len(delays(model))
-    return model.rhs(0.0, y, params), jax.jacfwd(model.rhs, (1, 3))(0.0, y, params, past)
+    return model.rhs(0.0, y, params, past), jax.jacfwd(model.rhs, (1, 3))(0.0, y, params, past)
 
 
 def linearise(model: Model, y: np.ndarray, params: Mapping[str, Any]) -> Linearised:

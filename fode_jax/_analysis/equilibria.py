@@ -19,7 +19,7 @@ from ..models._binding import (
 )
 from ..models._definition import delays, expressions
 from ..models._expression import TIME
-from ..models._model import Model
+from ..models._model import Model, at_rest
 from . import delayed, stability
 from .roots import find_roots
 
@@ -104,7 +104,7 @@ def effective_params(at: Equilibrium) -> dict[str, Any]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def linearise(model: Model, t: Any, y: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
-    return model.rhs(t, y, params), jax.jacfwd(model.rhs, 1)(t, y, params)
+    return at_rest(model)(t, y, params), jax.jacfwd(at_rest(model), 1)(t, y, params)
 
 
 def face_name(model: Model, y: np.ndarray) -> str:

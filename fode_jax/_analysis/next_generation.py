@@ -17,7 +17,7 @@ from .._support.names import require_known
 from .._support.precision import in_float64
 from ..models._binding import checked_start
 from ..models._definition import read_expression
-from ..models._model import Model
+from ..models._model import Model, at_rest
 from .equilibria import Equilibrium, effective_params, linearise
 from .gross import net_and_gross
 
@@ -29,7 +29,7 @@ def _gains_and_losses(model: Model, y: Any, params: Mapping[str, Any]) -> tuple[
     def parts(factors: Any) -> Any:
         scaled = {name: params[name] * factor for name, factor in zip(params, factors, strict=True)}
         net, gross = net_and_gross(
-            jax.jacfwd(functools.partial(model.rhs, 0.0)), y, scaled, keep_shares=True
+            jax.jacfwd(functools.partial(at_rest(model), 0.0)), y, scaled, keep_shares=True
         )
         return jnp.stack([gross + net, gross - net]) / 2
 

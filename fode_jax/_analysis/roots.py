@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..models._model import Model
+from ..models._model import Model, at_rest
 from .gross import net_and_gross
 
 _ALL_FACES_UP_TO = 9
@@ -49,7 +49,7 @@ def _search(model: Model, params: Mapping[str, Any]) -> tuple[Array, Array, Arra
 
     def from_start(present: Any, start: Any) -> tuple[Array, Array, Array]:
         def residual(logs: Array) -> Array:
-            rates = model.rhs(0.0, jnp.where(present, jnp.exp(logs), 0), params)
+            rates = at_rest(model)(0.0, jnp.where(present, jnp.exp(logs), 0), params)
             return jnp.where(present, rates * jnp.exp(-logs), 0)
 
         def linearised(logs: Array) -> tuple[Array, Array, Array]:
@@ -74,7 +74,7 @@ def _search(model: Model, params: Mapping[str, Any]) -> tuple[Array, Array, Arra
         logs, _, _ = lax.while_loop(moving, improve, (start, 1.0, 0))
         y = jnp.where(present, jnp.exp(logs), 0)
         value, jacobian, norms = linearised(logs)
-        rates, gross = net_and_gross(functools.partial(model.rhs, 0.0), y, params)
+        rates, gross = net_and_gross(functools.partial(at_rest(model), 0.0), y, params)
         # A rate that only tends to zero, as a state runs off, is lost in the rounding of its terms.
         crosses = (jnp.abs(value) < 1e-10) & (norms * y >= 1e-12 * gross)
         still = jnp.where(present, crosses, jnp.abs(rates) <= 1e-10 * gross)

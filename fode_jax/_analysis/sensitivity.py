@@ -16,7 +16,7 @@ from .._support.precision import in_float64
 from ..models._binding import scaled_params
 from ..models._definition import implied_names, read_expression, switch_parameters
 from ..models._expression import DELAY, MEMORY, TIME
-from ..models._model import Model
+from ..models._model import Model, at_rest
 from ..models._syntax import calls_in
 from . import stability
 from .equilibria import Equilibrium
@@ -126,7 +126,7 @@ def equilibrium_sensitivity(at: Equilibrium) -> xr.Dataset:
 
     def rates(y: Any, x: Any) -> Any:
         params = dict(zip(at.params, x, strict=False))
-        return model.rhs(0.0, y, scaled_params(model, params, x[-1], at.scaling))
+        return at_rest(model)(0.0, y, scaled_params(model, params, x[-1], at.scaling))
 
     moves = -np.linalg.solve(at.jacobian, np.asarray(jax.jit(jax.jacfwd(rates, 1))(at.y, point)))
     by_state, by_input = jax.jit(jax.jacfwd(jax.jacfwd(rates), (0, 1)))(at.y, point)

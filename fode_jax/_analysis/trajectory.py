@@ -11,6 +11,7 @@ from scipy.special import xlogy
 from .._solvers.solution import Solution
 from .._support.precision import in_float64
 from ..models._binding import checked_params, checked_start
+from ..models._definition import delays
 from ..models._model import Model
 from .equilibria import Equilibrium, effective_params
 
@@ -62,6 +63,8 @@ def check_trajectory(
     check = TrajectoryCheck(bool(non_negative), bool(bounded), ys.min(axis=0), total)
     if equilibrium is None:
         return check
+    if delays(equilibrium.model):
+        raise ValueError("This Lyapunov function ignores delays. Leave the equilibrium out.")
     target, ys = equilibrium.y, np.maximum(ys, 1e-300)
     rates = np.asarray(
         jax.vmap(equilibrium.model.rhs, (0, 0, None))(ts, ys, effective_params(equilibrium))

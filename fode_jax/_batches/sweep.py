@@ -20,7 +20,7 @@ from .._support.output import atomically, resumable
 from .._support.precision import setting
 from .._support.progress import reporting
 from ..models._binding import scaled_params
-from ..models._model import Model
+from ..models._model import Model, at_rest
 from .cluster import run_tasks
 from .design import Design
 from .inputs import SUMMARIES, Inputs, summarise
@@ -77,7 +77,7 @@ def _describe(
     _, params, y0 = inputs.with_values({})
     params = scaled_params(model, params, 0.6, "none")
     probes = [
-        model.rhs(t, np.array(list(y0.values())) * 1.1 + 0.1, params)
+        at_rest(model)(t, np.array(list(y0.values())) * 1.1 + 0.1, params)
         for t in ts[:: max(len(ts) // 4, 1)]
     ]
     kernel = getattr(derivative, "kernel", None)

@@ -71,7 +71,11 @@ class Definition:
         )
         require_known("state", self.infected, self.states)
         for text in self.thresholds.values():
-            require_known("parameter", read_expression(self, text).names, self.parameters)
+            require_known(
+                "parameter",
+                read_expression(self, text).names,
+                [*self.parameters, *implied_names(self)],
+            )
 
 
 def expressions(model: Definition) -> dict[str, Expression]:

@@ -16,8 +16,10 @@ from ._syntax import (
     Call,
     Name,
     Node,
+    Number,
     call,
     calls_in,
+    is_name,
     names_in,
     parse,
     quoted,
@@ -58,7 +60,7 @@ class Equations:
     @functools.cached_property
     def delays(self) -> tuple[Expression, ...]:
         lags = [x.arguments[1] for e in self.expressions.values() for x in calls_in(e.tree, DELAY)]
-        return tuple(Expression(spelt_out(lag), lag) for lag in dict.fromkeys(lags))
+        return tuple(Expression(_label(lag), lag) for lag in dict.fromkeys(lags))
 
     @functools.cached_property
     def gaps(self) -> tuple[Expression, ...]:
@@ -155,6 +157,17 @@ class Equations:
 
 def _stacked(expressions: Iterable[Any], values: Mapping[str, Any], dtype: Any) -> jax.Array:
     return jnp.stack([jnp.asarray(0 if e is None else e(values), dtype) for e in expressions])
+
+
+def _label(node: Node) -> str:
+    """Text for a delay, by which a user can name it."""
+    if isinstance(node, Number):
+        return f"{node.value:.12g}"
+    if isinstance(node, Name):
+        return node.name
+    parts = [f"({_label(x)})" if isinstance(x, Call) else _label(x) for x in node.arguments]
+    is_operator = not is_name(node.function)
+    return node.function.join(parts) if is_operator else f"{node.function}({', '.join(parts)})"
 
 
 def _parsed(text: str) -> Node:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -67,7 +67,9 @@ class Model(Definition):
         function = Equations(equations, details.get("definitions"), covariates)
         given = {*equations, *covariates, TIME}
         implied = {*CONSTANTS, ORDER} if function.uses_order else set(CONSTANTS)
-        implied -= {*details.get("defaults", ()), *details.get("ranges", ())}
+        valued = [details.get(key) or () for key in ("defaults", "ranges", "rates")]
+        valued += [scenario.params for scenario in details.get("scenarios", {}).values()]
+        implied = implied.difference(*valued)
         parameters = [name for name in function.names if name not in given | implied]
         if len(parameters) > MAX_PARAMETERS:
             raise ValueError(f"The equations have more than {MAX_PARAMETERS} parameters.")
@@ -95,9 +97,10 @@ class Model(Definition):
     def rhs(self, t: Any, y: Any, params: Mapping[str, Any], *lagged: Any) -> jax.Array:
         """The vector of rates; a right-hand side for `fj.solve`.
 
-        A model with delays takes the states at each, in the order of its text. Without them it
-        gives the rates after a constant past.
+        A model with delays also takes the states at each, in the order of its text.
         """
+        if delays(self) and not lagged:
+            raise ValueError("This model has delays. Use model.simulate, which supplies its past.")
         return jnp.asarray(self.function(t, y, self._with_covariates(t, y, params), *lagged))
 
     def _in_parts(self, t: Any, y: Any, params: Mapping[str, Any], *lagged: Any) -> Any:
@@ -164,8 +167,13 @@ class Model(Definition):
     ) -> Any:
         """The value of a threshold such as "R0", or of any expression in the parameters."""
         parsed = read_expression(self, self.thresholds.get(expression, expression))
-        require_known("parameter", parsed.names, [*self.parameters, *self.thresholds])
+        require_known(
+            "parameter", parsed.names, [*self.parameters, *self.thresholds, *implied_names(self)]
+        )
         values = checked_params(self, params, scenario)
+        texts = [parsed, *(read_expression(self, text) for text in self.thresholds.values())]
+        if ORDER not in values | dict(self.thresholds) and any(ORDER in e.names for e in texts):
+            raise ValueError("This needs the order. Give it in params, as q.")
         values |= {
             name: read_expression(self, text)(values) for name, text in self.thresholds.items()
         }
@@ -194,3 +202,9 @@ class Model(Definition):
         values |= {name: jnp.interp(ts, *series) for name, series in self.covariates.items()}
         values |= {TIME: ts, **dict(zip(self.states, solution.ys.T, strict=True))}
         return {name: jnp.broadcast_to(e(values), ts.shape) for name, e in present.items()}
+
+
+def at_rest(model: Model) -> Callable[[Any, Any, Mapping[str, Any]], jax.Array]:
+    """The right-hand side after a constant past, which is what an equilibrium has."""
+    count = len(delays(model))
+    return (lambda t, y, params: model.rhs(t, y, params, (y,) * count)) if count else model.rhs

@@ -73,6 +73,15 @@ def test_doses_with_a_value_from_the_file(fode, tmp_path):
     assert "STATE=AMOUNT@TIMES" in fode("simulate", "decay", "--dose", "y=5")[2]
 
 
+def test_a_file_with_a_delay_in_a_definition(fode, tmp_path):
+    (tmp_path / "lag.txt").write_text("loss = 2*y(t - 1)\ndy/dt = -loss\ny(0) = 1")
+    out = fode("simulate", tmp_path / "lag.txt", "--until", 2, "--points", 3)[1]
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["y"], [1, -1, -1], atol=1e-6)
+    (point,) = json.loads(fode("stability", tmp_path / "lag.txt", "--json")[1])["equilibria"]
+    assert point["stability"] == "unstable"
+    assert point["critical_delay"] == {"1": pytest.approx(np.pi / 4)}
+
+
 def test_max_step_finds_a_pulse_between_the_outputs(fode, tmp_path):
     (tmp_path / "pulse.txt").write_text("dy/dt = exp(-((t - 31.3)/0.02)^2)")
     more = "--y0", "y=1", "--points", 2, "--max-step", 0.05

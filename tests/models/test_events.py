@@ -102,6 +102,11 @@ def test_what_a_delay_cannot_be(equation, message):
         fj.Model.from_equations({"y": equation})
 
 
+def test_a_delay_is_never_left_out_quietly():
+    with pytest.raises(ValueError, match="has delays"):
+        fj.solve(LAGGED.rhs, fj.Caputo(0.9), [1.0], TIMES, {"a": -1.0, "tau": 1.0})
+
+
 def test_a_batch_with_a_dose_and_a_harvest_as_parameters():
     model, amounts = fj.models.get("decay"), np.linspace(1, 9, 5)
     doses = {"y": [(2, "F*D"), ("when", "-y/2")]}

@@ -127,6 +127,8 @@ def test_a_power_q_is_the_order_unless_it_is_given():
         model.simulate(fj.Caputo(0.6), TIMES, params, [1.0], scaling="rates")
     assert "q" in fj.Model.from_equations({"N": "r^q*N - q*E*N"}).parameters
     assert "q" in fj.Model.from_equations({"N": "-N^q"}).parameters
+    scenarios = {"own": fj.Scenario({"k": 3.0, "q": 2.0}, (1.0,))}
+    assert "q" in fj.Model.from_equations({"y": "-k^q*y"}, scenarios=scenarios).parameters
 
 
 def test_a_value_for_pi_wins():
