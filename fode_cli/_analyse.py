@@ -1,6 +1,5 @@
 """`fode stability` and `fode bifurcation`."""
 
-import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +7,7 @@ from typer import Option
 
 from . import _options as opt
 from ._console import repeat_doubts, reserve, save, say, show, show_json
+from ._invasion import explain_invasions, invasion
 from ._run import Run
 
 
@@ -21,6 +21,13 @@ def stability(
     infected: Annotated[
         list[str] | None, Option(help="A state that carries the disease, for R0. Repeat it.")
     ] = None,
+    new_infections: Annotated[
+        list[str] | None,
+        Option(
+            metavar="STATE=TERM",
+            help="Your own split for R0: the new infections of a state, as in E=b*S*I. Repeat it.",
+        ),
+    ] = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
     force: opt.Force = False,
@@ -28,7 +35,17 @@ def stability(
     """List the equilibria and their stability. Given a result folder, do so over its posterior."""
     reserve(out, "equilibria", force)
     if (Path(model) / "posterior.nc").is_file():
-        if any((scenario, param, order not in (None, "1"), derivative, scaling, infected)):
+        if any(
+            (
+                scenario,
+                param,
+                order not in (None, "1"),
+                derivative,
+                scaling,
+                infected,
+                new_infections,
+            )
+        ):
             raise ValueError(
                 "A result brings its own model and values. Give it only --json or --out."
             )
@@ -48,7 +65,8 @@ def stability(
     found = equilibria_under(run.model, operator, values, run.scaling)
     effective = scaled_params(run.model, values, operator.q, run.scaling)
     thresholds = {name: run.model.evaluate(name, effective) for name in run.model.thresholds}
-    entries = [_describe(at, operator, infected) for at in found]
+    split = dict(opt.pairs("--new-infections", new_infections)) or None
+    entries = [_describe(at, operator) | invasion(at, infected, split) for at in found]
     name, table = run.derivative_name(derivative), _table(run.model.states, entries)
     if as_json:
         head = {
@@ -65,6 +83,7 @@ def stability(
             "",
         )
         show(table)
+        explain_invasions(found, entries)
         if not all(at.isolated for at in found):
             say(
                 "",
@@ -81,8 +100,7 @@ def stability(
         )
 
 
-def _describe(at: Any, derivative: Any, infected: list[str] | None) -> dict[str, Any]:
-    import fode_jax as fj
+def _describe(at: Any, derivative: Any) -> dict[str, Any]:
     from fode_jax.models._definition import delays
 
     keys = (
@@ -94,16 +112,11 @@ def _describe(at: Any, derivative: Any, infected: list[str] | None) -> dict[str,
         "routh_hurwitz",
         "hurwitz_minors",
     )
-    entry = {key: getattr(at, key) for key in keys} | {
-        "stability": at.stability(derivative),
-        "R0": None,
-    }
+    entry = {key: getattr(at, key) for key in keys} | {"stability": at.stability(derivative)}
     if lags := [delay.text for delay in delays(at.model)]:
         entry["critical_delay"] = {lag: at.critical_delay(derivative, lag) for lag in lags}
         # Those are of the model without its delays.
         entry |= {key: [] for key in ("eigenvalues", "routh_hurwitz", "hurwitz_minors")}
-    with contextlib.suppress(ValueError):
-        entry["R0"] = fj.reproduction_number(at, infected=infected) if at.isolated else None
     return entry
 
 

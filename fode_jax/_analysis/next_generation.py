@@ -1,13 +1,7 @@
-"""The basic reproduction number, by van den Driessche and Watmough's (2002) next-generation matrix.
+"""R0, by van den Driessche and Watmough's (2002) next-generation matrix."""
 
-The Jacobian of the infected states must be split into new infections F and transitions V. Its
-calculation is followed term by term, keeping gains and losses apart. A gain is a new infection
-unless it is another infected state's loss.
-"""
-
-import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,55 +11,57 @@ from .._support.names import require_known
 from .._support.precision import in_float64
 from ..models._binding import checked_start
 from ..models._definition import read_expression
-from ..models._model import Model, at_rest
+from ..models._model import Model
 from .equilibria import Equilibrium, effective_params, linearise
-from .gross import net_and_gross
+from .infections import Gains, split_gains
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _gains_and_losses(model: Model, y: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The Jacobian's two parts, and their derivatives by the log of each parameter."""
+def _reaches(links: np.ndarray) -> np.ndarray:
+    """[to, from]: whether some chain of these links leads there."""
+    reach = links
+    for _ in range(len(links).bit_length()):
+        reach = reach | (reach @ reach)
+    return reach
 
-    def parts(factors: Any) -> Any:
-        scaled = {name: params[name] * factor for name, factor in zip(params, factors, strict=True)}
-        net, gross = net_and_gross(
-            jax.jacfwd(functools.partial(at_rest(model), 0.0)), y, scaled, keep_shares=True
+
+def infection_cycles(at: Equilibrium) -> list[list[str]]:
+    """Each set of absent states that could together sustain an invasion here."""
+    absent = np.flatnonzero(at.y == 0)
+    block = at.jacobian[np.ix_(absent, absent)]
+    reach = _reaches(block > 0)
+    cycles = {tuple(absent[row]) for row in reach & reach.T if row.any()}
+    return [[at.model.states[i] for i in cycle] for cycle in sorted(cycles)]
+
+
+def _require_complete(
+    model: Model, point: np.ndarray, jacobian: np.ndarray, rows: list[int]
+) -> None:
+    absent = point == 0
+    reach = _reaches((jacobian > 0) & absent[:, None] & absent[None])
+    on_the_way = reach[:, rows].any(axis=1) & reach[rows].any(axis=0)
+    if missing := [model.states[i] for i in np.flatnonzero(on_the_way) if i not in rows]:
+        raise IncompleteInfection(
+            f"The infection also passes through {', '.join(missing)}. Name that as infected too."
         )
-        return jnp.stack([gross + net, gross - net]) / 2
-
-    ones = jnp.ones(len(params))
-    return parts(ones), jax.jacfwd(parts)(ones)
 
 
-def _new_infections(
-    model: Model, y: np.ndarray, params: Mapping[str, Any], rows: list[int]
-) -> np.ndarray:
-    parts, slopes = (
-        np.asarray(x)[:, rows][:, :, rows] for x in _gains_and_losses(model, y, params)
-    )
-    gains, exits = parts[0], np.diag(parts[1])
-    # The part of a gain that grows with a parameter of the source's exit is a transfer.
-    shared = 1e-12 * exits[:, None] < np.diagonal(slopes[1]).T
-    transfers = np.clip(np.sum(slopes[0] * shared[None], axis=-1), 0, gains)
-    # So is a gain that equals the whole exit, or the part of it that is a plain number.
-    for exit_part in (exits, exits - np.diagonal(slopes[1]).sum(axis=0)):
-        transfers = np.where(
-            np.isclose(gains, exit_part[None], rtol=1e-9, atol=0), gains, transfers
-        )
-    np.fill_diagonal(transfers, 0)
-    # What multiplies on the way, as spores from a dead host do, is not a mere transfer.
-    return gains - transfers * (transfers.sum(axis=0) <= exits * (1 + 1e-9))
+class IncompleteInfection(ValueError):
+    """The infected states leave out one through which the infection passes."""
+
+
+class _Split(NamedTuple):
+    jacobian: np.ndarray
+    gains: Gains
 
 
 @in_float64
-def next_generation(
+def _split(
     at: Equilibrium,
     *,
     y: Any = None,
     infected: Sequence[str] | None = None,
     new_infections: Mapping[str, str] | Callable[..., Any] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices F and V at a disease-free equilibrium. See `reproduction_number`."""
+) -> _Split:
     model, params = at.model, effective_params(at)
     infected = [infected] if isinstance(infected, str) else list(infected or model.infected)
     if not infected:
@@ -78,8 +74,9 @@ def next_generation(
         raise ValueError(
             f"R0 needs an equilibrium without {', '.join(infected)}; {point} is not one."
         )
+    _require_complete(model, point, jacobian, rows)
     if new_infections is None:
-        new = _new_infections(model, point, params, rows)
+        gains = split_gains(model, point, params, rows)
     else:
         if isinstance(new_infections, Mapping):
             require_known("infected state", new_infections, infected)
@@ -94,19 +91,37 @@ def next_generation(
             )
 
         new = np.asarray(jax.jacfwd(incidence)(point))[:, rows]
-    return new, new - jacobian[np.ix_(rows, rows)]
+        gains = Gains(new, 0 * new)
+    return _Split(jacobian[np.ix_(rows, rows)], gains)
 
 
-def reproduction_number(at: Equilibrium, **options: Any) -> float:
+def next_generation(
+    at: Equilibrium,
+    *,
+    y: Any = None,
+    infected: Sequence[str] | None = None,
+    new_infections: Mapping[str, str] | Callable[..., Any] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices F and V at a disease-free equilibrium. See `reproduction_number`."""
+    jacobian, gains = _split(at, y=y, infected=infected, new_infections=new_infections)
+    new = gains.infections + gains.production
+    return new, new - jacobian
+
+
+def reproduction_number(at: Equilibrium, *, whole_cycle: bool = False, **options: Any) -> float:
     """R0, the spectral radius of F V^-1, at a disease-free equilibrium.
 
     Args:
+        whole_cycle: Count from a host to the next hosts of its kind. By default each passage to a
+            vector, or to free virus, counts as a generation, which gives a root of that number.
         infected: The states that carry the disease; by default `model.infected`.
         new_infections: {infected state: expression}, or a function (t, y, params) with a rate for
             each infected state, to override the automatic split into F and V.
         y: Another disease-free point, where `at` stands for a curve of them.
     """
-    new, transitions = next_generation(at, **options)
+    jacobian, gains = _split(at, **options)
+    new = gains.infections if whole_cycle else gains.infections + gains.production
+    transitions = new - jacobian
     crossing = transitions - np.diag(np.diag(transitions))
     if np.any(crossing > 1e-9 * np.abs(transitions).max()):
         raise ValueError(
@@ -117,4 +132,10 @@ def reproduction_number(at: Equilibrium, **options: Any) -> float:
         raise ValueError(
             "R0 is not defined here: without new infections the disease would not die out."
         )
-    return float(np.abs(np.linalg.eigvals(new @ np.linalg.inv(transitions))).max())
+    eigenvalues = np.linalg.eigvals(new @ np.linalg.inv(transitions))
+    radius = float(np.abs(eigenvalues).max())
+    if not whole_cycle or radius == 0:
+        return radius
+    # A cycle of n generations puts n eigenvalues evenly around the largest circle.
+    outermost = eigenvalues[np.abs(eigenvalues) > radius * (1 - 1e-9)]
+    return radius ** len(np.unique(np.round(outermost / radius, 6)))

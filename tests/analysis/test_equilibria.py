@@ -182,3 +182,42 @@ def test_shares_and_plain_numbers_in_the_next_generation(equations, expected):
     model = fj.Model.from_equations(equations, infected=list(equations))
     params = {name: {"b": 3, "p": 0.25, "g": 1, "s": 0.4}[name] for name in model.parameters}
     assert fj.reproduction_number(named(model, "none", params=params)) == pytest.approx(expected)
+
+
+def r0(equations, infected, **options):
+    at = fj.equilibria(fj.Model.from_equations(equations), {})
+    point = next(e for e in at[::-1] if not set(e.name.split("+")) & set(infected))
+    return fj.reproduction_number(point, infected=infected, **options)
+
+
+@pytest.mark.parametrize(
+    ("exit_of_e", "gain", "contact"),
+    [
+        ("E/5 + 0.01*E", "E/5", "S*I/1000"),
+        ("0.21*E", "0.15*E + E/20", "S*I/(S + E + I)"),
+        ("E*(1/5 + 1/100)", "(0.21 - 0.01)*E", "I*(S/1000)"),
+        ("0.01*E + 0.2*E/(1 + E)", "0.2*E/(1 + E)", "S*I/(S + E + I)"),
+    ],
+)
+def test_r0_is_the_same_however_a_transfer_is_written(exit_of_e, gain, contact):
+    equations = {
+        "S": f"10 - {contact} - 0.01*S",
+        "E": f"{contact} - ({exit_of_e})",
+        "I": f"{gain} - I/10 - 0.01*I",
+    }
+    assert r0(equations, ["E", "I"]) == pytest.approx(0.2 / (0.21 * 0.11))
+
+
+def test_implicit_susceptibles_with_a_slow_infection():
+    equations = {"E": "0.05*(1 - E - I)*I - E/4", "I": "E/5 - I/10"}
+    assert r0(equations, ["E", "I"]) == pytest.approx(0.05 * 0.8 * 10)
+
+
+def test_one_generation_and_one_whole_cycle():
+    virus = {"T": "1e4 - 0.01*T - 2.4e-8*T*V", "I": "2.4e-8*T*V - I", "V": "3000*I - 23*V"}
+    vector = {"x": "1.5*y*(1 - x) - 0.05*x", "y": "0.12*x*(1 - y) - 0.1*y"}
+    for equations, infected, whole in ((virus, ["I", "V"], 72 / 23), (vector, ["x", "y"], 36)):
+        assert r0(equations, infected) == pytest.approx(whole**0.5)
+        assert r0(equations, infected, whole_cycle=True) == pytest.approx(whole)
+    with pytest.raises(ValueError, match="also passes through V"):
+        r0(virus, ["I"])

@@ -82,6 +82,20 @@ def test_a_file_with_a_delay_in_a_definition(fode, tmp_path):
     assert point["critical_delay"] == {"1": pytest.approx(np.pi / 4)}
 
 
+def test_r0_with_its_split(fode, tmp_path):
+    path = tmp_path / "virus.txt"
+    path.write_text("T' = 10 - T - T*V\nI' = T*V - I\nV' = 8*I - 5*V")
+    assert "--infected I --infected V" in fode("stability", path)[1]
+    assert "also passes through I" in fode("stability", path, "--infected", "V")[2]
+    both = "--infected", "I", "--infected", "V"
+    out = fode("stability", path, *both)[1]
+    assert "R0 = 4 counts each passage" in out
+    assert "it is 16." in out
+    out = fode("stability", path, *both, "--new-infections", "I=T*V", "--json")[1]
+    free = json.loads(out)["equilibria"][0]
+    assert (free["R0"], free["V"]) == (pytest.approx(16), [[1, 0], [-8, 5]])
+
+
 def test_max_step_finds_a_pulse_between_the_outputs(fode, tmp_path):
     (tmp_path / "pulse.txt").write_text("dy/dt = exp(-((t - 31.3)/0.02)^2)")
     more = "--y0", "y=1", "--points", 2, "--max-step", 0.05
