@@ -15,7 +15,7 @@ def stability(
     model: opt.ModelName,
     scenario: opt.Scenario = None,
     param: opt.Params = None,
-    order: opt.Order = None,
+    order: opt.Order = "1",
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
     infected: Annotated[
@@ -191,7 +191,7 @@ def bifurcation(
     scenario: opt.Scenario = None,
     param: opt.Params = None,
     y0: opt.Starts = None,
-    order: opt.Order = None,
+    order: opt.Order = "1",
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
     until: Annotated[

@@ -7,9 +7,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from fode_jax._support import cache
+
+
+def _if_given(context: Context, value: str) -> str | None:
+    """The default order must not override a file's."""
+    source = context.get_parameter_source("order")
+    return None if source is not None and source.name == "DEFAULT" else value
+
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A name from `fode models`, or a file of equations.")
@@ -27,7 +34,10 @@ Starts = Annotated[
 Order = Annotated[
     str | None,
     Option(
-        "--order", "-q", help="The order; 0.9,0.8 is one for each state. Default: the file's, or 1."
+        "--order",
+        "-q",
+        callback=_if_given,
+        help="The order, in place of the file's; 0.9,0.8 gives one for each state.",
     ),
 ]
 _DERIVATIVES = "caputo, conformable, flux, caputo_fabrizio, atangana_baleanu or ordinary."

@@ -31,7 +31,7 @@ def sweep(
     param: opt.Params = None,
     y0: opt.Starts = None,
     dose: opt.Doses = None,
-    order: opt.Order = None,
+    order: opt.Order = "1",
     derivative: opt.Derivative = None,
     scaling: opt.Scaling = None,
     t0: opt.Origin = None,

@@ -39,7 +39,7 @@ def _require_complete(
     absent = point == 0
     reach = _reaches((jacobian > 0) & absent[:, None] & absent[None])
     on_the_way = reach[:, rows].any(axis=1) & reach[rows].any(axis=0)
-    if missing := [model.states[i] for i in np.flatnonzero(on_the_way) if i not in rows]:
+    if missing := [model.states[i] for i in np.flatnonzero(on_the_way).tolist() if i not in rows]:
         raise IncompleteInfection(
             f"The infection also passes through {', '.join(missing)}. Name that as infected too."
         )

@@ -96,6 +96,14 @@ def test_r0_with_its_split(fode, tmp_path):
     assert (free["R0"], free["V"]) == (pytest.approx(16), [[1, 0], [-8, 5]])
 
 
+def test_an_order_on_the_command_line_overrides_the_files_even_at_one(fode, tmp_path):
+    (tmp_path / "m.txt").write_text("D^0.7 y = 1 - y")
+    for more, order in (((), 0.7), (("-q", 1), 1)):
+        assert (
+            json.loads(fode("stability", tmp_path / "m.txt", "--json", *more)[1])["order"] == order
+        )
+
+
 def test_max_step_finds_a_pulse_between_the_outputs(fode, tmp_path):
     (tmp_path / "pulse.txt").write_text("dy/dt = exp(-((t - 31.3)/0.02)^2)")
     more = "--y0", "y=1", "--points", 2, "--max-step", 0.05

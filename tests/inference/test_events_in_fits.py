@@ -123,7 +123,8 @@ def test_an_incidence_that_the_solver_counts(study, values, total):
 
 
 def test_under_flux_only_the_marked_rate_has_a_unit_in_q():
-    setup = prepare(fi.Study.from_file(STUDIES / "indomethacin_tissue.toml"))
+    study = fi.Study.from_file(STUDIES / "indomethacin_tissue.toml")
+    setup = prepare(study.model_copy(update={"priors": {"tissue_0": 0.0}}))
     assert [setup.study.priors[k].endswith("^q") for k in ("k10", "k12", "k21")] == [0, 0, 1]
     assert setup.unit_warning is None
 

@@ -27,7 +27,7 @@ def answer(log_odds_for_ordinary, method="nuts", doubt="", **changes):
     setup, odds = prepare(GOMPERTZ.updated(**changes)), None
     if log_odds_for_ordinary is not None:
         odds = fi.BayesFactor(log_odds_for_ordinary, 0.01, "bridge", setup.operator.name)
-    case = verdict.Case(setup, method, doubt, odds, np.zeros(0), pytest.fail)
+    case = verdict.Case(setup, method, doubt, odds, np.zeros(0), pytest.fail, pytest.fail)
     return verdict.judge(case, pytest.fail).memory
 
 
@@ -78,7 +78,7 @@ def test_a_lead_counts_only_beyond_its_error(error, is_won):
     posterior, times = Posterior(setup := prepare(GOMPERTZ)), np.arange(30.0)
     course = course_of(setup, times, 1 + times[None, :, None], {"r": 1.0, "K": 50.0})
     fitted = Contender("caputo", "", True, posterior, known=fi.Estimate(NEEDED_LEAD + 0.5, 0.01))
-    contest = Contest(fitted, None, course, pytest.fail)
+    contest = Contest(fitted, None, course, pytest.fail, pytest.fail)
     contest.contenders["shape"] = Contender(
         "shape", "", False, posterior, known=fi.Estimate(0, error)
     )

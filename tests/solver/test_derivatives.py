@@ -194,9 +194,10 @@ def test_a_frozen_mesh_keeps_its_break_as_the_order_changes(name):
         run(0.6, ts=ts * 1.001, t0=1900, mesh=mesh)
 
 
-def test_the_time_of_a_break_has_no_gradient():
+def test_a_scheme_has_no_gradient_by_the_time_of_a_break():
     def last(time):
-        return fj.solve(decay, fj.Caputo(0.5), 1.0, TIMES, 1.0, breaks=[time]).ys[-1]
+        method = fj.FractionalEuler(0.25)
+        return fj.solve(decay, fj.Caputo(0.5), 1.0, TIMES, 1.0, breaks=[time], method=method).ys[-1]
 
     with pytest.raises(ValueError, match="time of a break"):
         jax.grad(last)(1.0)

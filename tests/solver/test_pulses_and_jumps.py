@@ -105,5 +105,5 @@ def test_a_jump_in_time_matters_only_to_the_gradient_by_that_time():
         return fj.solve(stepped, fj.Caputo(1.0), 0.0, [0, 4.0], (when, k)).ys[-1]
 
     assert jax.grad(last, 1)(3.0, 1.0) == pytest.approx(2 / np.e - 1, rel=1e-4)
-    with pytest.raises(fj.SolveError, match="SWITCH_MOVES.*Smooth the switch"):
+    with pytest.raises(fj.SolveError, match="SWITCH_MOVES.*in breaks="):
         jax.grad(last)(3.0, 1.0)
