@@ -21,7 +21,7 @@ from ..models._definition import delays, expressions
 from ..models._expression import TIME
 from ..models._model import Model, at_rest
 from . import delayed, stability
-from .roots import find_roots
+from .search.roots import find_roots
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

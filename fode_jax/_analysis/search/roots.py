@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..models._model import Model, at_rest
-from .gross import net_and_gross
+from ...models._model import Model, at_rest
+from ..gross import net_and_gross
 
 _ALL_FACES_UP_TO = 9
 _ITERATIONS = 120

@@ -1,0 +1,1 @@
+"""The search for the zeros of a right-hand side."""
