@@ -52,7 +52,7 @@ def stability(
         _of_posterior(Path(model), as_json, out, force)
         return
     run = Run(model, scenario, param, None, scaling)
-    from fode_jax._analysis.equilibria import equilibria_under
+    from fode_jax._analysis.survey import Scope, survey_under
     from fode_jax._support.names import require_known
     from fode_jax.models._binding import checked_params, scaled_params
     from fode_jax.models._definition import delays
@@ -62,7 +62,7 @@ def stability(
         run.derivative(derivative, order),
         checked_params(run.model, run.params, run.scenario),
     )
-    found = equilibria_under(run.model, operator, values, run.scaling)
+    found = survey_under(run.model, operator, values, run.scaling, Scope()).points
     effective = scaled_params(run.model, values, operator.q, run.scaling)
     thresholds = {name: run.model.evaluate(name, effective) for name in run.model.thresholds}
     split = dict(opt.pairs("--new-infections", new_infections)) or None

@@ -132,12 +132,16 @@ def _of_equilibria(run: Run, derivative: Any) -> Output:
     import pandas as pd
 
     import fode_jax as fj
-    from fode_jax._analysis.equilibria import equilibria_under
+    from fode_jax._analysis.survey import Scope, survey_under
     from fode_jax.models._binding import checked_params
 
-    found = equilibria_under(
-        run.model, derivative, checked_params(run.model, run.params, run.scenario), run.scaling
-    )
+    found = survey_under(
+        run.model,
+        derivative,
+        checked_params(run.model, run.params, run.scenario),
+        run.scaling,
+        Scope(),
+    ).points
     tables = {}
     for number, at in enumerate(found):
         if (

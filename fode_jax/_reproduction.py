@@ -10,8 +10,8 @@ from . import models, plots
 from ._analysis.basins import basins
 from ._analysis.continuation import continuation
 from ._analysis.diagrams import bifurcation_diagram
-from ._analysis.equilibria import equilibria
 from ._analysis.maps import stability_map
+from ._analysis.survey import equilibria
 from ._derivatives import Caputo, Conformable, Derivative
 from ._support.style import grid
 from .models._model import Model

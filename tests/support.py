@@ -120,3 +120,13 @@ def slopes(function, x, step=1e-6):
     """The Jacobian of an exact solution, by central differences."""
     moves = step * np.eye(len(x))
     return np.transpose([(function(x + h) - function(x - h)) / (2 * step) for h in moves])
+
+
+LORENZ = fj.Model.from_equations(
+    {"x": "sigma*(y - x)", "y": "x*(rho - z) - y", "z": "x*y - beta*z"}
+)
+SIR_WITH_BIRTHS = fj.Model.from_equations(
+    {"S": "mu*N - b*S*I/N - mu*S", "I": "b*S*I/N - (g + mu)*I", "R": "g*I - mu*R"},
+    definitions={"N": "S + I + R"},
+    infected=["I"],
+)

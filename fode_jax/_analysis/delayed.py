@@ -16,6 +16,7 @@ from ..models._expression import DELAY
 from ..models._model import Model
 from ..models._syntax import Call, Name, Node, names_in, rewritten
 from . import stability
+from .linearisation import spectrum
 
 _FREQUENCIES, _DECADES = 1200, 9
 # A delay that moves the equilibrium is tried over this many decades around the model's time scale.
@@ -57,7 +58,8 @@ def verdict(at: Linearised, derivative: Derivative) -> str:
     orders = _orders(derivative, len(at.jacobian))
     if not np.isfinite(at.jacobian).all():
         return stability.BORDERLINE
-    return stability.by_winding(at.jacobian, orders, np.linalg.eigvals(at.jacobian), at.lagged)
+    gross = np.abs(at.jacobian) + sum(np.abs(part) for _, part in at.lagged)
+    return stability.by_winding(at.jacobian, orders, spectrum(at.jacobian, gross), at.lagged)
 
 
 def _first_crossing(at: Linearised, orders: np.ndarray, which: int) -> float:

@@ -1,34 +1,30 @@
-"""The equilibria of a model."""
+"""An equilibrium, and its stability."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._derivatives import Derivative
 from .._support.precision import in_float64
-from ..models._binding import (
-    checked_params,
-    in_state_order,
-    needs_order,
-    powered_names,
-    scaled_params,
-)
+from ..models._binding import in_state_order, needs_order, scaled_params
 from ..models._definition import delays, expressions
 from ..models._expression import TIME
-from ..models._model import Model, at_rest
+from ..models._model import Model
 from . import delayed, stability
-from .search.roots import find_roots
+from .linearisation import linearise, spectrum
+from .search.totals import Totals
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
     """A point `y` where the right-hand side vanishes. `name` lists the states present there.
 
-    If it is not `isolated`, it stands for a whole curve or surface of equilibria.
+    If it is not `isolated`, it stands for a whole curve or surface of equilibria. It is `pinned`
+    if it is isolated, or if conserved totals pick it from its curve; it is `at_start` if it was
+    picked as the start without its infected. Several with one name are told apart by `label`.
     """
 
     y: np.ndarray
@@ -39,13 +35,22 @@ class Equilibrium:
     params: Mapping[str, float] = dataclasses.field(repr=False)  # before any scaling
     order: float | None = dataclasses.field(default=None, repr=False)
     scaling: str = dataclasses.field(default="none", repr=False)
+    _: dataclasses.KW_ONLY
+    number: int = dataclasses.field(default=1, repr=False)
+    pinned: bool = dataclasses.field(default=True, repr=False)
+    at_start: bool = dataclasses.field(default=False, repr=False)
+    totals: Totals | None = dataclasses.field(default=None, repr=False)
+    gross: np.ndarray | None = dataclasses.field(default=None, repr=False)  # of the Jacobian
+
+    @property
+    def label(self) -> str:
+        """The name; for a further one with the same states, with its number, as in "N #2"."""
+        return numbered(self.name, self.number)
 
     @functools.cached_property
     def eigenvalues(self) -> np.ndarray:
         """By falling real part; with any delays left out. NaN where f has no derivative."""
-        if not np.isfinite(self.jacobian).all():
-            return np.full(len(self.y), np.nan + 0j)
-        return np.sort_complex(np.linalg.eigvals(self.jacobian))[::-1]
+        return spectrum(self.jacobian, self.gross)
 
     @property
     def critical_order(self) -> float:
@@ -74,7 +79,10 @@ class Equilibrium:
 
     @in_float64
     def stability(self, derivative: Derivative) -> str:
-        """ "stable", "unstable", or "borderline" where the linearisation does not decide."""
+        """ "stable", "unstable", or "borderline" where the linearisation does not decide.
+
+        A conserved total is held fixed, so its zero eigenvalue does not count.
+        """
         derivative = in_state_order(self.model, derivative)
         if self.moves_with_order and np.any(derivative.q != self.order):
             raise ValueError(
@@ -82,7 +90,8 @@ class Equilibrium:
                 "Find the equilibria again at the other order."
             )
         if not delays(self.model):
-            return stability.verdict(self.jacobian, derivative)
+            held = len(totals_of(self).weights) if self.pinned else 0
+            return stability.verdict(self.jacobian, self.eigenvalues, derivative, held)
         return delayed.verdict(
             delayed.linearise(self.model, self.y, effective_params(self)), derivative
         )
@@ -102,15 +111,22 @@ def effective_params(at: Equilibrium) -> dict[str, Any]:
     return scaled_params(at.model, at.params, at.order, at.scaling)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def linearise(model: Model, t: Any, y: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
-    return at_rest(model)(t, y, params), jax.jacfwd(at_rest(model), 1)(t, y, params)
+def totals_of(at: Equilibrium) -> Totals:
+    return at.totals or Totals(np.zeros((0, len(at.y))), np.zeros(0), ())
 
 
 def face_name(model: Model, y: np.ndarray) -> str:
-    return (
-        "+".join(state for state, size in zip(model.states, y, strict=True) if size > 0) or "none"
-    )
+    return "+".join(state for state, size in zip(model.states, y, strict=True) if size) or "none"
+
+
+def numbered(name: str, number: int) -> str:
+    return name if number == 1 else f"{name} #{number}"
+
+
+def titled(names: Mapping[str, str], label: str) -> str:
+    """With the name that the model's paper gives it, as in "E3 (S+I)"."""
+    published = names.get(label.partition(" #")[0])
+    return f"{published} ({label})" if published else label
 
 
 def require_autonomous(model: Model, params: Mapping[str, Any]) -> None:
@@ -126,48 +142,3 @@ def require_autonomous(model: Model, params: Mapping[str, Any]) -> None:
             "This model depends on time, so it has no equilibria. Replace each switch, season or "
             "covariate by a parameter."
         )
-
-
-@in_float64
-def equilibria(
-    model: Model,
-    params: Mapping[str, float] | None = None,
-    *,
-    scenario: str | None = None,
-    order: float | None = None,
-    scaling: str = "none",
-) -> list[Equilibrium]:
-    """The non-negative equilibria, from the fewest states present to the most.
-
-    `scaling` raises parameters to the power `order`, which moves the equilibria. This is a
-    numerical search: it cannot prove that there are no others.
-    """
-    values = checked_params(model, params, scenario)
-    if needs_order(model, scaling, values) and order is None:
-        what = f"scaling={scaling!r}" if powered_names(model, scaling) else "The power q"
-        raise ValueError(f"{what} needs the order too: pass order=0.9, say.")
-    effective = scaled_params(model, values, order, scaling)
-    require_autonomous(model, effective)
-    return [
-        Equilibrium(
-            y,
-            face_name(model, y),
-            np.asarray(linearise(model, 0.0, y, effective)[1]),
-            isolated,
-            model,
-            values,
-            order,
-            scaling,
-        )
-        for y, isolated in find_roots(model, effective)
-    ]
-
-
-def equilibria_under(
-    model: Model, derivative: Derivative, params: Mapping[str, float], scaling: str
-) -> list[Equilibrium]:
-    stability.require_whole_states(derivative)
-    q = in_state_order(model, derivative).q
-    order = float(np.ravel(q)[0]) if np.size(q) == 1 else q
-    needed = needs_order(model, scaling, params)
-    return equilibria(model, params, order=order if needed else None, scaling=scaling)

@@ -1,6 +1,5 @@
 """Which inputs matter over their whole ranges."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +14,10 @@ from .._solvers.solution import SolveError
 from .._support.names import require_known
 from .._support.precision import in_float64
 from ..models._model import Model
+from .indices import KEYS, columns_of, sampled_indices
 from .sensitivity import differentiable, measure
 
-_INDICES = {
-    "sobol": ("S1", "S1_conf", "ST", "ST_conf"),
-    "morris": ("mu", "mu_star", "mu_star_conf", "sigma"),
-}
-METHODS = (*_INDICES, "derivative")
+METHODS = (*KEYS, "derivative")
 
 
 def _require_solved(outputs: np.ndarray) -> None:
@@ -30,58 +26,6 @@ def _require_solved(outputs: np.ndarray) -> None:
             f"{failed} of {len(outputs)} runs failed, and leaving them out would bias the indices. "
             "Narrow the ranges, or end ts earlier."
         )
-
-
-def _by_salib(
-    method: str,
-    inputs: Inputs,
-    ts: Any,
-    over: Any,
-    names: list[str],
-    size: int,
-    seed: int,
-    options: dict,
-) -> dict[str, np.ndarray]:
-    from SALib.analyze import morris as morris_analysis
-    from SALib.analyze import sobol as sobol_analysis
-    from SALib.sample import morris, sobol
-
-    problem = {"num_vars": len(names), "names": names, "bounds": [[0, 1]] * len(names)}
-    if method == "sobol":
-        shares = sobol.sample(problem, size, calc_second_order=False, seed=seed)
-    else:
-        shares = morris.sample(problem, size, seed=seed)
-    if isinstance(over, Design):
-        draws = np.array(list(over.columns.values()))
-        if np.abs(np.corrcoef(draws) - np.eye(len(names))).max() > 0.3:
-            warnings.warn(
-                f"{method} treats the inputs as independent, but these draws are correlated. "
-                'method="derivative" uses them as they are.',
-                stacklevel=4,
-            )
-        # Morris visits the ends of each range, where draws have only outliers.
-        inner = 0.025 + 0.95 * shares if method == "morris" else shares
-        columns = [np.quantile(x, share) for x, share in zip(draws, inner.T, strict=True)]
-    else:
-        columns = [
-            low + (high - low) * share
-            for (low, high), share in zip(checked_ranges(over), shares.T, strict=True)
-        ]
-    outputs = inputs.batch(
-        ts, dict(zip(names, columns, strict=True)), reduce=summarise, **options
-    ).reduced
-    _require_solved(outputs)
-    indices = {key: np.full((*outputs.shape[1:], len(names)), np.nan) for key in _INDICES[method]}
-    for position in np.ndindex(outputs.shape[1:]):
-        y = outputs[(slice(None), *position)]
-        if np.ptp(y) > 1e-12 * np.abs(y).max():
-            if method == "sobol":
-                found = sobol_analysis.analyze(problem, y, calc_second_order=False, seed=seed + 1)
-            else:
-                found = morris_analysis.analyze(problem, shares, y, seed=seed + 1)
-            for key, values in indices.items():
-                values[position] = found[key]
-    return indices
 
 
 def _by_gradients(
@@ -133,21 +77,24 @@ def global_sensitivity(
     """Indices by summary (final, peak, minimum, mean), state and input.
 
     `over` is {input: (low, high)}, or a `Design` of draws. "sobol" gives SALib's `S1` and `ST`,
-    "morris" its `mu_star` and `sigma`, and "derivative" the mean squared gradient with the bound
-    `ST_bound` that it puts on the total index. Other keywords go to the solver.
+    "morris" its `mu_star` and `sigma`, "prcc" partial rank correlations with their 95% intervals,
+    and "derivative" the mean squared gradient with the bound `ST_bound` that it puts on the total
+    index. Other keywords go to the solver.
     """
     require_known("method", [method], METHODS)
-    columns = (
-        over.columns
-        if isinstance(over, Design)
-        else dict(zip(over, checked_ranges(over), strict=True))
-    )
+    columns = columns_of(over)
     inputs = Inputs.of(model, derivative, params, y0, scenario, columns, options.get("doses"))
     ts = np.asarray(ts, float)
+
+    def evaluate(samples: Mapping[str, Any]) -> np.ndarray:
+        outputs = inputs.batch(ts, samples, reduce=summarise, **options).reduced
+        _require_solved(outputs)
+        return outputs
+
     if method == "derivative":
         indices = _by_gradients(inputs, ts, over, size, seed, options)
     else:
-        indices = _by_salib(method, inputs, ts, over, list(columns), size, seed, options)
+        indices = sampled_indices(method, over, size, seed, evaluate)
     coords = {"summary": list(SUMMARIES), "output": list(model.states), "input": list(columns)}
     return xr.Dataset(
         {key: (list(coords), x) for key, x in indices.items()}, coords, {"method": method}

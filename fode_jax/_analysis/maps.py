@@ -1,47 +1,143 @@
 """Which equilibria are stable, over a grid of two inputs."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
 
 from .._derivatives import Derivative
 from .._support.names import require_known
+from .._support.precision import in_float64
 from ..models._binding import checked_params, needs_order
 from ..models._model import Model
-from .equilibria import equilibria_under
+from .equilibria import Equilibrium, numbered, titled
+from .refinement import refined
 from .stability import STABLE
+from .survey import Scope, listed, survey_under
+
+# In between, a cell starts from the equilibria of its neighbours.
+_FULL_SEARCH_EVERY = 16
 
 
+class _Cell(NamedTuple):
+    point: np.ndarray
+    attractors: list[Equilibrium]
+
+
+def _numbers(places: np.ndarray, attractors: list[list[Equilibrium]]) -> list[list[int]]:
+    """Tell apart the attractors of one face, by following each from where all exist."""
+    most = max(map(len, attractors))
+    if most < 2:
+        return [[1] * len(own) for own in attractors]
+    usual = [at.number for at in max(attractors, key=len)]
+    numbers = [usual if len(own) == most else [] for own in attractors]
+    waiting = np.array([0 < len(own) < most for own in attractors])
+    distances, nearest = np.full(len(places), np.inf), np.zeros(len(places), int)
+
+    def spread_from(cell: int) -> None:
+        gaps = np.linalg.norm(places - places[cell], axis=1)
+        nearest[gaps < distances] = cell
+        np.minimum(distances, gaps, out=distances)
+
+    for cell in np.flatnonzero([len(own) == most for own in attractors]).tolist():
+        spread_from(cell)
+    while waiting.any():
+        cell = int(np.argmin(np.where(waiting, distances, np.inf)))
+        source = nearest[cell]
+        ours, theirs = (np.array([at.y for at in attractors[i]]) for i in (cell, source))
+        gaps = np.abs(ours[:, None] - theirs) / (np.abs(ours[:, None]) + np.abs(theirs) + 1e-300)
+        pairs = zip(*linear_sum_assignment(gaps.sum(axis=-1)), strict=True)
+        matched = {i: numbers[source][j] for i, j in pairs}
+        spare = [number for number in usual if number not in matched.values()]
+        numbers[cell] = [matched.get(i) or spare.pop(0) for i in range(len(ours))]
+        waiting[cell] = False
+        spread_from(cell)
+    return numbers
+
+
+def _by_label(cells: list[_Cell], names: list[str]) -> dict[str, np.ndarray]:
+    """For each kind of equilibrium, the cells where it is stable."""
+    places = np.array([cell.point for cell in cells])
+    places = places / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
+    stable = {}
+    for name in names:
+        own = [[at for at in cell.attractors if at.name == name] for cell in cells]
+        numbers = _numbers(places, own)
+        for number in sorted({number for row in numbers for number in row}) or [1]:
+            stable[numbered(name, number)] = np.array([number in row for row in numbers])
+    return stable
+
+
+@in_float64
 def stability_map(
     model: Model,
     derivative: Derivative,
     parameter: str,
     values: Any,
     params: Mapping[str, float] | None = None,
+    y0: Any = None,
     *,
     scenario: str | None = None,
     scaling: str = "none",
+    against: tuple[str, Any] | None = None,
+    refine: int = 0,
+    population: float | None = None,
+    negative: bool | None = None,
 ) -> xr.DataArray:
     """Whether each kind of equilibrium is stable, by `parameter` and by the derivative's orders.
 
     The derivative holds a vector of orders, as for a batch: `Caputo(np.linspace(0.5, 1, 51))`.
+
+    Args:
+        against: A second parameter and its values, in place of the orders.
+        refine: How many times to halve the spacing of the grid, along the edges of its regions.
+        y0, population, negative: As for `equilibria`.
     """
-    require_known("parameter", [parameter], model.parameters)
-    values, orders = np.ravel(values).astype(float), np.ravel(derivative.q)
-    stable: dict[str, np.ndarray] = {}
-    for i, value in enumerate(values):
-        at = checked_params(model, {**(params or {}), parameter: value}, scenario)
-        for j, q in enumerate(orders):
-            one = derivative.with_order(q)
-            if j == 0 or needs_order(model, scaling, at):
-                found = equilibria_under(model, one, at, scaling)
-            for equilibrium in found:
-                cells = stable.setdefault(
-                    equilibrium.name, np.zeros((len(values), len(orders)), bool)
-                )
-                cells[i, j] |= equilibrium.stability(one) == STABLE
-    cube = np.array(list(stable.values()), bool).reshape(-1, len(values), len(orders))
-    coords = {"equilibrium": list(stable), parameter: values, "order": orders}
-    return xr.DataArray(cube, coords, list(coords), name="stable")
+    second, levels = against or ("order", derivative.q)
+    varied = [parameter, second] if against else [parameter]
+    require_known("parameter", varied, model.parameters)
+    if against and second == parameter:
+        raise ValueError(f"The map needs two different parameters, not {parameter} twice.")
+    scope, names = Scope(y0, population, negative, scenario), dict[str, None]()
+    cells: list[_Cell] = []
+    kinds: dict[tuple, int] = {}
+
+    surveyed: dict[tuple[float, float], list[Equilibrium]] = {}
+    spans = np.array([np.ptp(values) or 1, np.ptp(levels) or 1])
+
+    def find(value: float, level: float) -> list[Equilibrium]:
+        if (value, level) not in surveyed:
+            changes = dict(zip(varied, (value, level), strict=False))
+            at, places = checked_params(model, {**(params or {}), **changes}, scenario), [*surveyed]
+            own = scope
+            if len(places) % _FULL_SEARCH_EVERY:
+                gaps = np.linalg.norm((np.array(places) - (value, level)) / spans, axis=1)
+                nearby = [e.y for i in np.argsort(gaps)[:3] for e in surveyed[places[i]]]
+                own = dataclasses.replace(scope, nearby=nearby)
+            surveyed[value, level] = listed(survey_under(model, under(level), at, scaling, own))
+        return surveyed[value, level]
+
+    def under(level: float) -> Derivative:
+        return derivative if against else derivative.with_order(level)
+
+    def classify(points: np.ndarray) -> np.ndarray:
+        codes = []
+        for value, level in points.tolist():
+            moves = against or needs_order(model, scaling, params)
+            found, own = find(value, level if moves else 1.0), under(level)
+            names.update(dict.fromkeys(at.name for at in found))
+            attractors = [at for at in found if at.stability(own) == STABLE]
+            cells.append(_Cell(np.array([value, level]), attractors))
+            codes.append(kinds.setdefault(tuple(at.name for at in attractors), len(kinds)))
+        return np.array(codes)
+
+    grid = refined([np.ravel(x).astype(float) for x in (values, levels)], refine, classify)
+    stable = _by_label(cells, list(names))
+    cube = np.array([own[grid.sources] for own in stable.values()], bool)
+    coords = {"equilibrium": list(stable), parameter: grid.axes[0], second: grid.axes[1]}
+    found = xr.DataArray(cube.reshape(-1, *grid.codes.shape), coords, list(coords), name="stable")
+    titles = [titled(model.equilibrium_names, label) for label in stable]
+    return found.assign_coords(title=("equilibrium", titles))

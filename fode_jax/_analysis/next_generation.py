@@ -1,5 +1,7 @@
 """R0, by van den Driessche and Watmough's (2002) next-generation matrix."""
 
+import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +14,9 @@ from .._support.precision import in_float64
 from ..models._binding import checked_start
 from ..models._definition import read_expression
 from ..models._model import Model
-from .equilibria import Equilibrium, effective_params, linearise
-from .infections import Gains, split_gains
+from .equilibria import Equilibrium, effective_params
+from .infections import Gains, choose_reading, split_gains
+from .linearisation import linearise
 
 
 def _reaches(links: np.ndarray) -> np.ndarray:
@@ -49,19 +52,46 @@ class IncompleteInfection(ValueError):
     """The infected states leave out one through which the infection passes."""
 
 
-class _Split(NamedTuple):
-    jacobian: np.ndarray
-    gains: Gains
+class Split(NamedTuple):
+    """A disease-free point, and how to split the infected states' Jacobian there or nearby."""
+
+    y: np.ndarray
+    params: Mapping[str, Any]
+    gains: Callable[[Any, Mapping[str, Any]], Gains]
+
+    def matrices(self, y: Any, params: Mapping[str, Any], whole_cycle: bool) -> tuple[Any, Any]:
+        jacobian, infections, production = self.gains(y, params)
+        new = infections if whole_cycle else infections + production
+        return new, new - jacobian
+
+    @in_float64
+    def here(self, whole_cycle: bool) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(self.matrices(self.y, self.params, whole_cycle))
+
+
+def _users_gains(
+    model: Model, rows: list[int], new_infections: Any, y: Any, params: Mapping[str, Any]
+) -> Gains:
+    def incidence(y: Any) -> Any:
+        if callable(new_infections):
+            return jnp.asarray(new_infections(0.0, y, params))
+        texts = [read_expression(model, new_infections.get(model.states[i], "0")) for i in rows]
+        require_known("name", [n for e in texts for n in e.names], [*model.states, *params])
+        values = {**params, **dict(zip(model.states, y, strict=True))}
+        return jnp.array([text(values) for text in texts])
+
+    new = jax.jacfwd(incidence)(y)[:, np.array(rows)]
+    return Gains(linearise(model, 0.0, y, params)[1][np.ix_(rows, rows)], new, 0 * new)
 
 
 @in_float64
-def _split(
+def split_at(
     at: Equilibrium,
     *,
     y: Any = None,
     infected: Sequence[str] | None = None,
     new_infections: Mapping[str, str] | Callable[..., Any] | None = None,
-) -> _Split:
+) -> Split:
     model, params = at.model, effective_params(at)
     infected = [infected] if isinstance(infected, str) else list(infected or model.infected)
     if not infected:
@@ -70,29 +100,48 @@ def _split(
     rows = [list(model.states).index(state) for state in infected]
     point = np.asarray(at.y if y is None else checked_start(model, y, None), float)
     rates, jacobian = map(np.asarray, linearise(model, 0.0, point, params))
-    if np.any(point[rows] != 0) or not np.all(np.abs(rates) <= 1e-6 * (np.abs(jacobian) @ point)):
+    rests = y is None or np.all(np.abs(rates) <= 1e-6 * (np.abs(jacobian) @ np.abs(point)))
+    if np.any(point[rows] != 0) or not rests:
         raise ValueError(
             f"R0 needs an equilibrium without {', '.join(infected)}; {point} is not one."
         )
     _require_complete(model, point, jacobian, rows)
+    if y is None and not (at.pinned or at.at_start):
+        warnings.warn(
+            f"{at.label} is one point of a curve of equilibria, and R0 can differ along it. "
+            "Give `equilibria` your y0 or population.",
+            stacklevel=4,
+        )
     if new_infections is None:
-        gains = split_gains(model, point, params, rows)
-    else:
-        if isinstance(new_infections, Mapping):
-            require_known("infected state", new_infections, infected)
-            texts = [read_expression(model, new_infections.get(state, "0")) for state in infected]
-            require_known("name", [n for e in texts for n in e.names], [*model.states, *params])
+        reading = choose_reading(model, tuple(rows), point, params)
+        return Split(point, params, functools.partial(split_gains, model, tuple(rows), reading))
+    if isinstance(new_infections, Mapping):
+        require_known("infected state", new_infections, infected)
+    return Split(point, params, functools.partial(_users_gains, model, rows, new_infections))
 
-        def incidence(y: Any) -> Any:
-            if callable(new_infections):
-                return jnp.asarray(new_infections(0.0, y, params))
-            return jnp.array(
-                [text(params | dict(zip(model.states, y, strict=True))) for text in texts]
-            )
 
-        new = np.asarray(jax.jacfwd(incidence)(point))[:, rows]
-        gains = Gains(new, 0 * new)
-    return _Split(jacobian[np.ix_(rows, rows)], gains)
+def undefined_because(transitions: np.ndarray) -> str | None:
+    crossing = transitions - np.diag(np.diag(transitions))
+    if np.any(crossing > 1e-9 * np.abs(transitions).max()):
+        return (
+            "One infected state lowers another here, so the next-generation matrix does not apply. "
+            "Use the eigenvalues, or give another split with new_infections=."
+        )
+    if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
+        return "R0 is not defined here: without new infections the disease would not die out."
+    return None
+
+
+def radius(new: np.ndarray, transitions: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(new @ np.linalg.inv(transitions))).max())
+
+
+def generations(new: np.ndarray, transitions: np.ndarray) -> int:
+    """A cycle of n generations puts n eigenvalues evenly around the largest circle."""
+    eigenvalues = np.linalg.eigvals(new @ np.linalg.inv(transitions))
+    largest = np.abs(eigenvalues).max()
+    outermost = eigenvalues[np.abs(eigenvalues) > largest * (1 - 1e-9)]
+    return max(len(np.unique(np.round(outermost / (largest or 1), 6))), 1)
 
 
 def next_generation(
@@ -103,9 +152,7 @@ def next_generation(
     new_infections: Mapping[str, str] | Callable[..., Any] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The matrices F and V at a disease-free equilibrium. See `reproduction_number`."""
-    jacobian, gains = _split(at, y=y, infected=infected, new_infections=new_infections)
-    new = gains.infections + gains.production
-    return new, new - jacobian
+    return split_at(at, y=y, infected=infected, new_infections=new_infections).here(False)
 
 
 def reproduction_number(at: Equilibrium, *, whole_cycle: bool = False, **options: Any) -> float:
@@ -119,23 +166,7 @@ def reproduction_number(at: Equilibrium, *, whole_cycle: bool = False, **options
             each infected state, to override the automatic split into F and V.
         y: Another disease-free point, where `at` stands for a curve of them.
     """
-    jacobian, gains = _split(at, **options)
-    new = gains.infections if whole_cycle else gains.infections + gains.production
-    transitions = new - jacobian
-    crossing = transitions - np.diag(np.diag(transitions))
-    if np.any(crossing > 1e-9 * np.abs(transitions).max()):
-        raise ValueError(
-            "One infected state lowers another here, so the next-generation matrix does not apply. "
-            "Use the eigenvalues, or give another split with new_infections=."
-        )
-    if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
-        raise ValueError(
-            "R0 is not defined here: without new infections the disease would not die out."
-        )
-    eigenvalues = np.linalg.eigvals(new @ np.linalg.inv(transitions))
-    radius = float(np.abs(eigenvalues).max())
-    if not whole_cycle or radius == 0:
-        return radius
-    # A cycle of n generations puts n eigenvalues evenly around the largest circle.
-    outermost = eigenvalues[np.abs(eigenvalues) > radius * (1 - 1e-9)]
-    return radius ** len(np.unique(np.round(outermost / radius, 6)))
+    new, transitions = split_at(at, **options).here(whole_cycle)
+    if doubt := undefined_because(transitions):
+        raise ValueError(doubt)
+    return radius(new, transitions) ** (generations(new, transitions) if whole_cycle else 1)

@@ -108,6 +108,10 @@ def _elasticity(slope: np.ndarray, value: np.ndarray, point: np.ndarray) -> np.n
     return slope * point / np.where(value == 0, np.nan, value)[..., None]
 
 
+def is_regular(at: Equilibrium) -> bool:
+    return bool(np.all(np.abs(at.eigenvalues) > 0))
+
+
 @in_float64
 def equilibrium_sensitivity(at: Equilibrium) -> xr.Dataset:
     """`value`, `derivative` and `elasticity` of an equilibrium's states and its `critical_order`.
@@ -115,10 +119,7 @@ def equilibrium_sensitivity(at: Equilibrium) -> xr.Dataset:
     Under scaling, q is an input too.
     """
     model, names = at.model, [*at.params, *(["q"] if at.moves_with_order else [])]
-    if (
-        np.isnan(at.eigenvalues).any()
-        or np.abs(at.eigenvalues).min() <= 1e-10 * np.abs(at.eigenvalues).max()
-    ):
+    if not is_regular(at):
         raise ValueError(
             "This equilibrium is at a bifurcation or on a curve, so it has no derivative."
         )

@@ -14,10 +14,6 @@ _MOST_FREQUENCIES = 1_000_000
 Lagged = Sequence[tuple[float, np.ndarray]]
 
 
-def _is_zero(eigenvalues: np.ndarray) -> np.ndarray:
-    return np.abs(eigenvalues) <= 1e-10 * np.abs(eigenvalues).max() + 1e-15
-
-
 def angles(eigenvalues: np.ndarray) -> np.ndarray:
     """The order at which each eigenvalue turns unstable."""
     return np.abs(np.angle(eigenvalues)) * 2 / np.pi
@@ -25,7 +21,7 @@ def angles(eigenvalues: np.ndarray) -> np.ndarray:
 
 def critical_order(eigenvalues: np.ndarray) -> float:
     """Matignon's q*, from the eigenvalues that are not zero; NaN if all are."""
-    telling = eigenvalues[~_is_zero(eigenvalues)]
+    telling = eigenvalues[eigenvalues != 0]
     return float(angles(telling).min()) if len(telling) else np.nan
 
 
@@ -37,14 +33,18 @@ def require_whole_states(derivative: Derivative) -> None:
         )
 
 
-def effective_system(jacobian: np.ndarray, derivative: Derivative) -> tuple[np.ndarray, np.ndarray]:
-    """A matrix and Caputo orders whose linear system is as stable as this one."""
-    q = np.broadcast_to(np.ravel(derivative.q), len(jacobian))
+def _require_rule(derivative: Derivative) -> None:
     if getattr(derivative, "kernel", None) is not None:
         raise ValueError(
             "No rule of stability is known for a kernel of your own. Simulate instead."
         )
     require_whole_states(derivative)
+
+
+def effective_system(jacobian: np.ndarray, derivative: Derivative) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix and Caputo orders whose linear system is as stable as this one."""
+    q = np.broadcast_to(np.ravel(derivative.q), len(jacobian))
+    _require_rule(derivative)
     if isinstance(derivative, Conformable):
         if np.ptp(q):
             raise ValueError(
@@ -61,29 +61,32 @@ def effective_system(jacobian: np.ndarray, derivative: Derivative) -> tuple[np.n
 
 def margins(eigenvalues: np.ndarray, derivative: Derivative) -> np.ndarray:
     """For one shared order: positive where an eigenvalue is stable, negative where it is not."""
-    _, (order,) = effective_system(np.zeros((1, 1)), derivative)
+    _require_rule(derivative)
+    q = np.ravel(derivative.q)[0]
     if isinstance(derivative, NonSingular):
-        direct = float(derivative.coefficients(np.ravel(derivative.q)[0])[0])
-        eigenvalues = eigenvalues / (1 - direct * eigenvalues)
-    return angles(eigenvalues) - order
+        eigenvalues = eigenvalues / (1 - float(derivative.coefficients(q)[0]) * eigenvalues)
+    return angles(eigenvalues) - (q if isinstance(derivative, Caputo | AtanganaBaleanu) else 1)
 
 
-def verdict(jacobian: np.ndarray, derivative: Derivative) -> str:
+def verdict(
+    jacobian: np.ndarray, eigenvalues: np.ndarray, derivative: Derivative, held: int = 0
+) -> str:
+    """`held` of the zero eigenvalues belong to conserved totals."""
     if np.size(derivative.q) not in (1, len(jacobian)):
         raise ValueError(f"Give one order, or one for each of the {len(jacobian)} states.")
     if not np.isfinite(jacobian).all():
         return BORDERLINE
-    try:
-        matrix, orders = effective_system(jacobian, derivative)
-    except np.linalg.LinAlgError:
-        return BORDERLINE
-    eigenvalues = np.linalg.eigvals(matrix)
-    if np.ptp(orders):
-        return by_winding(matrix, orders, eigenvalues)
-    margin = critical_order(eigenvalues) - orders[0]
+    if np.ptp(derivative.q):
+        # States of unequal orders conserve no total.
+        try:
+            return by_winding(*effective_system(jacobian, derivative), eigenvalues)
+        except np.linalg.LinAlgError:
+            return BORDERLINE
+    with np.errstate(all="ignore"):
+        margin = margins(eigenvalues[eigenvalues != 0], derivative).min(initial=np.inf)
     if margin < -_MARGIN:
         return UNSTABLE
-    return STABLE if margin > _MARGIN and not _is_zero(eigenvalues).any() else BORDERLINE
+    return STABLE if margin > _MARGIN and np.sum(eigenvalues == 0) <= held else BORDERLINE
 
 
 def by_winding(
@@ -94,7 +97,7 @@ def by_winding(
     Deng, Li and Lü (2007), Nonlinear Dynamics 48:409, show that stability means there are none.
     A part B of J that is `lagged` by τ enters as B exp(-sτ).
     """
-    if _is_zero(eigenvalues).any():
+    if np.any(eigenvalues == 0):
         return BORDERLINE
     singular = np.linalg.svd(matrix, compute_uv=False)
     slack = np.log(20 * len(orders))

@@ -46,6 +46,7 @@ class Definition:
     equations: Mapping[str, str] | None = None
     definitions: Mapping[str, str] = dataclasses.field(default_factory=dict)
     dose_parameters: tuple[str, ...] = ()
+    equilibrium_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for field in ("states", "parameters", "infected", "rates"):

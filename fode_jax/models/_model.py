@@ -50,6 +50,7 @@ class Model(Definition):
         equations: The text that the model was made from, if it was.
         dose_parameters: Those of the parameters that only doses use. They are never scaled.
         definitions: Named expressions that the equations, and what is observed, may use.
+        equilibrium_names: What a paper calls them, for tables and figures: {"S+I": "E3"}.
     """
 
     @classmethod

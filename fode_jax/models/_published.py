@@ -12,6 +12,10 @@ def _values(names: str, *values: float) -> dict[str, float]:
     return dict(zip(names.split(), values, strict=True))
 
 
+def _numbered(faces: str) -> dict[str, str]:
+    return {face: f"E{number}" for number, face in enumerate(faces.split())}
+
+
 _SALTON = "r1 r2 lam gamma p1 p2 k1 k2 alpha m delta1 delta2"
 _TABLE_2 = _values(_SALTON, 1.8, 0.0015, 0.06, 0.24, 0.05, 0.05, 50, 20, 6, 0.25, 0.35, 0.18)
 _TABLE_4 = _values(_SALTON, 1.5, 0.35, 0.15, 0.3, 0.05, 0.15, 50, 20, 3.5, 0.25, 0.35, 0.2)
@@ -49,6 +53,7 @@ _salton_sea = catalogued(
     },
     infected=["I"],
     thresholds={"R0": "lam*k1/gamma"},
+    equilibrium_names=_numbered("none S Y S+I S+Y S+I+Y"),
     scenarios={
         "bistable": Scenario(_TABLE_2, (10, 3.5, 1.5), _PAPER),
         "bistable_disease_free": Scenario(_TABLE_2, (12.5, 1.35, 30.5), _PAPER),
@@ -83,6 +88,7 @@ _infected_prey_holling = catalogued(
     others={"a": "half-saturation density", "c": "conversion efficiency"},
     infected=["i"],
     thresholds={"R0": "1/d1"},
+    equilibrium_names=_numbered("none s s+p s+i") | {"s+i+p": "E*"},
     scenarios={
         "set1": Scenario(_SET_1, (0.7, 0.01, 0.5), _OUR_START),
         "set2": Scenario(_SET_2, (0.7, 0.04, 0.3), _OUR_START),
@@ -135,6 +141,7 @@ _infected_predator = catalogued(
         "b": "half-saturation of infection",
     },
     infected=["z"],
+    equilibrium_names=_numbered("none x x+y x+z x+y+z"),
     thresholds={
         "R01": "m1*k/(d1*(a + k))",
         "R02": "m2*k/((d2 + H)*(a + k))",
@@ -175,6 +182,7 @@ _infected_prey_linear = catalogued(
     },
     infected=["UI"],
     thresholds={"R0": "gamma/m"},
+    equilibrium_names=_numbered("none US+UI US US+V") | {"US+UI+V": "E6"},
     scenarios={
         "baseline": Scenario(_FIGURE_2, _LINEAR_START, _PAPER),
         "gamma05": Scenario(_FIGURE_2 | {"gamma": 0.5}, _LINEAR_START, _PAPER),

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from support import LORENZ, SIR_WITH_BIRTHS
 
 import fode_jax as fj
 
@@ -100,3 +101,127 @@ def test_each_trajectory_check_can_fail():
         fj.Model.from_equations({"x": "-1"}).simulate(fj.Caputo(0.5), ts, y0=[1])
     )
     assert (check.non_negative, check.bounded) == (False, False)
+
+
+BUDWORM = fj.Model.from_equations({"N": "r*N*(1 - N/K) - N^2/(1 + N^2)"})
+CLASSIC = {"sigma": 10, "beta": 8 / 3}
+
+
+def described(found):
+    return [(p.kind, p.direction, pytest.approx(p.value, rel=1e-7, abs=1e-9)) for p in found.points]
+
+
+def test_a_hopf_point_along_the_order():
+    found = fj.continuation(HOLLING, fj.Caputo(1.0), "q", (0.5, 1), scenario="set2_alpha041")
+    assert described(found) == [("hopf", "", 0.7690153616)]
+    found = fj.continuation(
+        SALTON, fj.Caputo(1.0), "q", (0.5, 1), scenario="bistable", scaling="all"
+    )
+    assert [p.value for p in found.points if p.branch == "S+I"] == pytest.approx([0.60743889])
+    with pytest.raises(ValueError, match="0 < q <= 1"):
+        fj.continuation(SALTON, fj.Conformable(1.0), "q", (0.5, 1.5), scenario="bistable")
+
+
+def test_the_pitchfork_and_hopf_points_of_lorenz():
+    found = fj.continuation(LORENZ, fj.Caputo(1.0), "rho", (0.5, 30), CLASSIC)
+    assert described(found) == [("pitchfork", "supercritical", 1), *[("hopf", "", 470 / 19)] * 2]
+
+
+@pytest.mark.parametrize(
+    ("equations", "expected"),
+    [
+        ({"x": "p*x + x^3"}, ("pitchfork", "subcritical", 0)),
+        ({"x": "p*x + x^3 - 2*x*y", "y": "x^2 - y"}, ("pitchfork", "supercritical", 0)),
+        ({"x": "p*x - 1e-9*x^2"}, ("transcritical", "forward", 0)),
+        ({"x": "p*x + 1e5*x^2"}, ("transcritical", "backward", 0)),
+    ],
+)
+def test_kinds_of_crossing(equations, expected):
+    found = fj.continuation(fj.Model.from_equations(equations), fj.Caputo(0.9), "p", (-0.5, 0.5))
+    assert described(found) == [expected]
+
+
+@pytest.mark.parametrize(("waning", "direction"), [(0.01, "backward"), (2, "forward")])
+def test_forward_or_backward_with_a_leaky_vaccine(waning, direction):
+    """Brauer (2004): backward if (θ + σφ)² < σ(1 - σ)γφ; here σ = 0.1, φ = 0.5 and γ = 1."""
+    equations = {
+        "S": "I + w*V - b*S*I - S/2",
+        "I": "b*(S + V/10)*I - I",
+        "V": "S/2 - w*V - b*V*I/10",
+    }
+    model, params = fj.Model.from_equations(equations), {"w": waning}
+    found = fj.continuation(model, fj.Caputo(0.9), "b", (0.5, 12), params, population=1)
+    assert described(found)[-1] == ("transcritical", direction, (waning + 0.5) / (waning + 0.05))
+    assert [p.kind for p in found.points[:-1]] == ["fold"] * (direction == "backward")
+
+
+def test_a_closed_population_is_followed_once_its_size_is_known():
+    arguments = SIR_WITH_BIRTHS, fj.Caputo(1.0), "b", (0.01, 0.5), {"g": 0.1, "mu": 0.01}
+    found = fj.continuation(*arguments, y0=[990, 10, 0])
+    assert described(found) == [("transcritical", "forward", 0.11)]
+    np.testing.assert_allclose(found.branches[1].ys.sum(axis=1), 1000)
+    assert found.branches[1].stable.all()
+    with pytest.warns(UserWarning, match="Give y0 or population"):
+        fj.continuation(*arguments)
+
+
+def test_a_hopf_point_beside_a_far_faster_state():
+    spiral = {"u": "a*(u - 1) - (v - 1)", "v": "(u - 1) + a*(v - 1)", "w": "1e9*(u - w)"}
+    found = fj.continuation(fj.Model.from_equations(spiral), fj.Caputo(1.0), "a", (-1, 1))
+    assert described(found) == [("hopf", "", 0)]
+
+
+def test_two_attractors_on_one_face_have_their_own_names():
+    values = np.linspace(0.3, 0.7, 9)
+    stable = fj.stability_map(BUDWORM, fj.Caputo([0.9]), "r", values, {"K": 10}).squeeze("order")
+    assert np.array_equal(stable.sel(equilibrium="N"), values < 0.5595)
+    assert np.array_equal(stable.sel(equilibrium="N #2"), values > 0.384)
+    found = fj.basins(BUDWORM, fj.Caputo(1.0), {"N": [0.1, 9]}, 500, {"r": 0.45, "K": 10})
+    assert found["attractor"].values[found["basin"]].tolist() == ["N", "N #2"]
+
+
+def test_the_cusp_of_the_budworm():
+    ranges = {"r": (0.2, 0.8), "K": (3, 20)}
+    curves = fj.bifurcation_curves(BUDWORM, fj.Caputo(0.9), ranges)
+    assert {curve.kind for curve in curves} == {"fold"}
+    n, values = (np.concatenate([getattr(c, key) for c in curves]) for key in ("ys", "values"))
+    exact = np.c_[2 * n**3 / (1 + n**2) ** 2, 2 * n**3 / (n**2 - 1)]
+    np.testing.assert_allclose(values, exact, rtol=1e-6)
+    assert (n.min(), n.max()) == (pytest.approx(1.064, abs=0.01), pytest.approx(9.8, abs=0.1))
+    coarse = "r", np.linspace(0.2, 0.8, 9)
+    options = {"against": ("K", np.linspace(7, 20, 5)), "refine": 2}
+    stable = fj.stability_map(BUDWORM, fj.Caputo(0.9), *coarse, **options)
+    r, K = np.meshgrid(stable["r"], stable["K"], indexing="ij")
+    cubics = np.stack([r / K, -r, r / K + 1, -r], axis=-1).reshape(-1, 4)
+    three_roots = [np.isreal(np.roots(cubic)).all() for cubic in cubics]
+    assert np.array_equal(stable.sum("equilibrium").values.ravel() == 2, three_roots)
+
+
+def test_curves_of_crossings_and_of_hopf_points_against_the_order():
+    model = fj.Model.from_equations({"x": "x*(1 - x/K) - x*y/(1 + x)", "y": "y*(x/(1 + x) - 0.5)"})
+    crossing, hopf = fj.bifurcation_curves(model, fj.Caputo(1.0), {"K": (0.5, 8), "q": (0.6, 1)})
+    assert (crossing.kind, hopf.kind) == ("transcritical", "hopf")
+    np.testing.assert_allclose(crossing.values[:, 0], 1)
+    assert np.ptp(crossing.values[:, 1]) == pytest.approx(0.4, abs=1e-5)
+    K, q = hopf.values.T
+    trace, determinant = (1 - 3 / K) / 2, (1 - 1 / K) / 4
+    np.testing.assert_allclose(np.cos(q * np.pi / 2), trace / 2 / np.sqrt(determinant), atol=1e-7)
+    assert hopf.changes_stability.all() and (K.min(), K.max()) == pytest.approx((3, 8), abs=1e-5)
+
+
+def test_refined_basins_find_a_known_boundary():
+    model = fj.Model.from_equations({"x": "x*(1 - x - 2*y)", "y": "y*(1 - y - 2*x)"})
+    starts = {"x": np.linspace(0.1, 1, 5), "y": np.linspace(0.13, 0.8, 4)}
+    found = fj.basins(model, fj.Caputo(0.9), starts, 2000, refine=3)
+    assert found["basin"].shape == (33, 25)
+    assert (found["basin"] == (found["x_0"] < found["y_0"])).all()
+
+
+def test_successive_maxima_show_the_period_doubling_of_roessler():
+    model = fj.Model.from_equations({"x": "-y - z", "y": "x + 0.2*y", "z": "0.2 + z*(x - c)"})
+    arguments = model, fj.Caputo(1.0), "c", [2.5, 3.5, 4, 5.7], 1000, {}, [1, 1, 0]
+    maxima = fj.successive_maxima(*arguments)["maxima"].sel(state="x").values
+    heights = [1 + np.sum(np.diff(np.sort(row)) > 0.02) for row in maxima]
+    assert heights[:3] == [1, 2, 4] and heights[3] > 20
+    with pytest.warns(UserWarning, match="too few"):
+        fj.successive_maxima(*arguments, points=400)

@@ -1,127 +1,115 @@
-"""Search each face of the non-negative orthant for zeros of a right-hand side.
-
-On a face the absent states are exactly 0. Newton's method then works on the rates per head of
-the others, in logarithms, which keeps it inside the face and makes it blind to units.
-"""
+"""Start Newton's method all over the faces, and keep one of each root that it finds."""
 
 import functools
-import itertools
-import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from ...models._model import Model, at_rest
-from ..gross import net_and_gross
+from ...models._model import Model
+from .newton import Equations, Settled, Start, settle_all, undamped
+from .probes import SCALES, in_chunks
 
-_ALL_FACES_UP_TO = 9
-_ITERATIONS = 120
-_LOG_LIMIT = 60.0
 _SAME = 1e-5
+_CHUNK = 64
+_SLOW_TRIES = 12
+# For a face of none, one, two and more states.
+_MOST_STARTS = (1, 48, 128, 256)
+_ALL_STARTS = 2048
 
 
-@functools.cache
-def _starts(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which states are present, and the logs of their sizes."""
-    rng = np.random.default_rng(0)
-    if size <= _ALL_FACES_UP_TO:
-        faces = np.array(list(itertools.product([False, True], repeat=size)))
+class Root(NamedTuple):
+    y: np.ndarray
+    single: bool  # otherwise it stands for a curve of roots
+    guess: int | None  # on a curve, the guess that picked it
+
+
+def _starts(faces: np.ndarray, share: float) -> Start:
+    rng, (count, size) = np.random.default_rng(0), faces.shape
+    if size <= 12:
+        most = max(2 * _ALL_STARTS // max(count, 1), 4 if count > 512 else 12)
     else:
-        single = np.eye(size, dtype=bool)
-        faces = np.r_[
-            single, ~single, single[:1] | True, single[:1] & False, rng.random((128, size)) < 0.5
-        ]
-    most = 256 if size <= 4 else 48 if size <= 6 else 12
-    counts = np.minimum(np.array([1, 48, 128, 256])[np.minimum(faces.sum(axis=1), 3)], most)
-    present = np.repeat(faces, counts, axis=0)
+        most = max(_ALL_STARTS // 4 // max(count, 1), 2)
+    counts = np.minimum(np.array(_MOST_STARTS)[np.minimum(faces.sum(axis=1), 3)], most)
+    present = np.repeat(faces, np.ceil(share * counts).astype(int), axis=0)
+    turns = np.arange(len(present))
     # Half the starts are near 1. The rest share a scale of any size, as in other units.
-    common = np.where(np.arange(len(present)) % 2, rng.uniform(-14, 24, len(present)), 0.5)
-    return present, common[:, None] + rng.uniform(-5, 5, present.shape)
+    common = np.where(turns % 2, rng.uniform(*SCALES, len(present)), 0.5)
+    logs = common[:, None] + rng.uniform(-5, 5, present.shape)
+    return Start(present * 1.0, logs, turns % 8 < 6)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _search(model: Model, params: Mapping[str, Any]) -> tuple[Array, Array, Array]:
-    size = len(model.states)
+def find_roots(
+    model: Model,
+    equations: Equations,
+    faces: np.ndarray,
+    guesses: Sequence[np.ndarray],
+    share: float = 1,
+) -> list[Root]:
+    """By face, from the fewest states to the most. Those with a negative state come last.
 
-    def from_start(present: Any, start: Any) -> tuple[Array, Array, Array]:
-        def residual(logs: Array) -> Array:
-            rates = at_rest(model)(0.0, jnp.where(present, jnp.exp(logs), 0), params)
-            return jnp.where(present, rates * jnp.exp(-logs), 0)
-
-        def linearised(logs: Array) -> tuple[Array, Array, Array]:
-            jacobian = jnp.where(present[:, None] & present[None], jax.jacfwd(residual)(logs), 0)
-            norms = jnp.linalg.norm(jacobian, axis=1)
-            scale = jnp.where(norms > 0, norms, 1e-300)
-            return residual(logs) / scale, jacobian / scale[:, None], norms
-
-        def improve(carry: tuple) -> tuple:
-            logs, _, count = carry
-            value, jacobian, _ = linearised(logs)
-            # The slight damping lets it settle on a curve of equilibria too.
-            normal = jacobian.T @ jacobian + 1e-13 * jnp.eye(size)
-            step = -jnp.linalg.solve(normal, jacobian.T @ jnp.clip(value, -1e6, 1e6))
-            length = jnp.max(jnp.abs(step))
-            return logs + step / jnp.maximum(length / 1.5, 1), length, count + 1
-
-        def moving(carry: tuple) -> Array:
-            logs, length, count = carry
-            return (length > 1e-14) & (count < _ITERATIONS) & (jnp.max(jnp.abs(logs)) < _LOG_LIMIT)
-
-        logs, _, _ = lax.while_loop(moving, improve, (start, 1.0, 0))
-        y = jnp.where(present, jnp.exp(logs), 0)
-        value, jacobian, norms = linearised(logs)
-        rates, gross = net_and_gross(functools.partial(at_rest(model), 0.0), y, params)
-        # A rate that only tends to zero, as a state runs off, is lost in the rounding of its terms.
-        crosses = (jnp.abs(value) < 1e-10) & (norms * y >= 1e-12 * gross)
-        still = jnp.where(present, crosses, jnp.abs(rates) <= 1e-10 * gross)
-        found = jnp.all(still & jnp.isfinite(rates)) & (jnp.max(jnp.abs(logs)) < _LOG_LIMIT)
-        normal = jacobian.T @ jacobian + jnp.diag(~present)
-        return y, found, jnp.linalg.eigvalsh(jnp.nan_to_num(normal))[0] < 1e-11
-
-    return jax.vmap(from_start)(*_starts(size))
-
-
-def find_roots(model: Model, params: Mapping[str, float]) -> list[tuple[np.ndarray, bool]]:
-    """Each root and whether it is isolated. One point stands for a face's curve of roots."""
-    if len(model.states) > _ALL_FACES_UP_TO:
-        warnings.warn(
-            f"With over {_ALL_FACES_UP_TO} states only a sample of the boundary faces is searched.",
-            stacklevel=4,
-        )
-    ys, found, degenerate = jax.device_get(_search(model, params))
-    faces: dict[tuple, list[int]] = {}
-    for index in np.flatnonzero(found).tolist():
-        faces.setdefault(tuple(ys[index] > 0), []).append(index)
-    roots: list[tuple[np.ndarray, bool]] = []
-    for face in sorted(faces, key=lambda face: (sum(face), [not present for present in face])):
-        rows = np.array(faces[face])
-        regular, flat = ys[rows[~degenerate[rows]]], ys[rows[degenerate[rows]]]
-        flat = flat[[not any(_slid_onto(y, root) for root, _ in roots) for y in flat]]
-        flat = _distinct(flat, 1e-3)
-        on_curve = len(flat) > 2
-        if on_curve:
-            flat = flat[[np.argmin(np.abs(np.log(flat[:, list(face)])).max(axis=1))]]
-        regular = _distinct(np.r_[regular, flat[: 0 if on_curve else None]], _SAME)
-        roots += [(y, True) for y in sorted(regular, key=tuple)] + [
-            (y, False) for y in flat if on_curve
+    Beside the `guesses`, this `share` of the usual random starts is tried.
+    """
+    guessed = Start.at(np.reshape(guesses, (-1, len(model.states))))
+    starts = jax.tree.map(lambda *parts: np.concatenate(parts), guessed, _starts(faces, share))
+    if not len(starts.logs):
+        return []
+    with np.errstate(invalid="ignore"):
+        settled = in_chunks(functools.partial(settle_all, model, equations), starts, _CHUNK)
+    by_face: dict[tuple, list[int]] = {}
+    for index in np.flatnonzero(settled.found | (settled.flat & (settled.residual < 1e-4))):
+        by_face.setdefault(tuple(starts.signs[index]), []).append(int(index))
+    roots: list[Root] = []
+    for face in sorted(by_face, key=_place):
+        rows = np.array(by_face[face])
+        suspect = settled.flat[rows] | (min(face) < 0)
+        rows = rows[
+            [
+                not (doubted and any(_slid_onto(settled.y[row], root.y, flat) for root in roots))
+                for row, doubted, flat in zip(rows, suspect, settled.flat[rows], strict=True)
+            ]
         ]
+        roots += _of_face(model, equations, settled, rows, len(guesses))
     return roots
 
 
-def _slid_onto(y: np.ndarray, root: np.ndarray) -> bool:
+def _place(face: tuple) -> tuple:
+    return min(face) < 0, np.count_nonzero(face), [sign == 0 for sign in face], face
+
+
+def _of_face(
+    model: Model, equations: Equations, settled: Settled, rows: np.ndarray, guesses: int
+) -> list[Root]:
+    regular, flat = settled.y[rows[~settled.flat[rows]]], rows[settled.flat[rows]]
+    tried = (undamped(model, equations, y) for y in settled.y[flat[:_SLOW_TRIES]])
+    if slow := [y for y in tried if y is not None]:
+        regular, flat = np.r_[regular, slow], flat[:0]
+    flat = flat[settled.found[flat]]
+    flat = flat[_distinct(settled.y[flat], 1e-3)]
+    curves = []
+    if len(flat) <= 2:
+        regular = np.r_[regular, settled.y[flat]]
+    elif flat[0] < guesses:
+        curves = [Root(settled.y[flat[0]], False, int(flat[0]))]
+    else:
+        ys = settled.y[flat]
+        curves = [Root(ys[np.argmin(np.abs(Start.at(ys).logs).max(axis=1))], False, None)]
+    singles = sorted(regular[_distinct(regular, _SAME)], key=tuple)
+    return [*(Root(y, True, None) for y in singles), *curves]
+
+
+def _slid_onto(y: np.ndarray, root: np.ndarray, is_flat: bool) -> bool:
     """Whether `y` is a root of a smaller face but for traces of the other states."""
-    trace = 1e-4 * root.max() or 1e-9
-    return bool(np.all(np.abs(y - root) <= np.where(root > 0, 1e-3 * root, trace)))
+    trace = (1e-4 if is_flat else 1e-10) * np.abs(root).max() or 1e-9
+    return bool(np.all(np.abs(y - root) <= np.where(root != 0, 1e-3 * np.abs(root), trace)))
 
 
-def _distinct(ys: np.ndarray, tolerance: float) -> np.ndarray:
+def _distinct(ys: np.ndarray, tolerance: float) -> list[int]:
     kept = []
     left = np.arange(len(ys))
     while len(left):
-        kept.append(left[0])
-        left = left[np.any(np.abs(ys[left] - ys[left[0]]) > tolerance * ys[left[0]], axis=1)]
-    return ys[kept]
+        first = ys[left[0]]
+        kept.append(int(left[0]))
+        left = left[np.any(np.abs(ys[left] - first) > tolerance * np.abs(first), axis=1)]
+    return kept

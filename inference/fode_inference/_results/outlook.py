@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 import fode_jax as fj
-from fode_jax._analysis.equilibria import equilibria_under, require_autonomous
+from fode_jax._analysis.equilibria import numbered, require_autonomous
 from fode_jax._analysis.stability import effective_system
+from fode_jax._analysis.survey import Scope, survey_under
 from fode_jax.models._binding import scaled_params
 from fode_jax.models._definition import delays
 
@@ -96,15 +97,16 @@ def dynamics(setup: Setup, draws: xr.Dataset) -> Dynamics:
     for index, free in enumerate(pd.DataFrame(shared_columns(setup, draws)).to_dict("records")):
         values = setup.fixed | free
         derivative = setup.operator(values)
-        found = equilibria_under(
-            model, derivative, {n: values[n] for n in model.parameters}, setup.scaling
-        )
+        params = {name: values[name] for name in model.parameters}
+        found = survey_under(
+            model, derivative, params, setup.scaling, Scope(keeps_empty=True)
+        ).points
         thresholds.append(_thresholds(setup, values, derivative.q, found))
         seen: collections.Counter = collections.Counter()
         for at in found:
             seen[at.name] += 1
             # Several on one face are numbered by the size of the first state present.
-            name = f"{at.name} #{seen[at.name]}" if seen[at.name] > 1 else at.name
+            name = numbered(at.name, seen[at.name])
             if not at.isolated:
                 name += " (a curve)"
             sizes = dict(zip(model.states, at.y if at.isolated else at.y * np.nan, strict=True))
