@@ -15,7 +15,7 @@ from fode_jax._support.cache import drop_unreadable_jax_entries
 from fode_jax._support.errors import is_refusal
 from fode_jax._support.progress import reporting
 
-from . import _analyse, _data, _fit, _results, _sensitivity, _simulate, _sweep
+from . import _bifurcation, _data, _fit, _results, _sensitivity, _simulate, _stability, _sweep
 from ._console import BAD_INPUT, FAILED, INTERNAL_ERROR, complain
 
 app = typer.Typer(
@@ -33,8 +33,8 @@ for command in (
     _results.calibrate,
     _simulate.models,
     _simulate.simulate,
-    _analyse.stability,
-    _analyse.bifurcation,
+    _stability.stability,
+    _bifurcation.bifurcation,
     _sensitivity.sensitivity,
     _sweep.sweep,
     _simulate.reproduce,
