@@ -15,11 +15,26 @@ from fode_jax._support.cache import drop_unreadable_jax_entries
 from fode_jax._support.errors import is_refusal
 from fode_jax._support.progress import reporting
 
-from . import _bifurcation, _data, _fit, _results, _sensitivity, _simulate, _stability, _sweep
+from . import (
+    _bifurcation,
+    _data,
+    _fit,
+    _phase_space,
+    _r0,
+    _results,
+    _sensitivity,
+    _simulate,
+    _stability,
+    _sweep,
+)
+from ._command import Command
 from ._console import BAD_INPUT, FAILED, INTERNAL_ERROR, complain
 
 app = typer.Typer(
     help="Fit, simulate and analyse fractional-order population models.",
+    epilog="Example: fode fit counts.csv --model logistic --out results/mine\n\n"
+    "`fode COMMAND --help` has more. An option that takes several values may be repeated, or "
+    "given a list with commas.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -34,12 +49,15 @@ for command in (
     _simulate.models,
     _simulate.simulate,
     _stability.stability,
+    _r0.r0,
     _bifurcation.bifurcation,
+    _phase_space.basins,
+    _phase_space.portrait,
     _sensitivity.sensitivity,
     _sweep.sweep,
     _simulate.reproduce,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -55,6 +55,11 @@ def show(frame: Any) -> None:
 
 
 def _jsonable(value: Any) -> Any:
+    if hasattr(value, "columns"):
+        flat = value.reset_index(allow_duplicates=True) if value.index.names[0] else value
+        value = [dict(zip(map(str, flat), row, strict=True)) for row in flat.astype(object).values]
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -67,6 +72,7 @@ def _jsonable(value: Any) -> Any:
 
 
 def show_json(value: Any) -> None:
+    """A table becomes a list with an object for each row."""
     print(json.dumps(_jsonable(value), allow_nan=False))
 
 
@@ -86,13 +92,15 @@ def save(
     """Write figures as PNG and PDF, and tables as CSV. The first table marks the result."""
     if out is None:
         return
+    from fode_jax._support.style import lettered, write_figure
+
     pictures = {
         f"{name}.{kind}": figure for name, figure in figures.items() for kind in ("pdf", "png")
     }
     contents = Contents([*pictures, *(f"{name}.csv" for name in reversed(list(tables)))])
     with staged(out, contents, force) as stage:
         for name, figure in pictures.items():
-            figure.savefig(stage / name, dpi=150)
+            write_figure(lettered(figure), stage / name, dpi=300 if name.endswith("pdf") else 150)
         for name, frame in tables.items():
             write_frame(stage / f"{name}.csv", frame)
     if not quiet:

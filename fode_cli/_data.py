@@ -10,7 +10,7 @@ from ._console import say, show, show_json
 
 
 def data(
-    table: Annotated[Path, Argument(help="A CSV, TSV, whitespace or xlsx file.")],
+    table: Annotated[Path, Argument(metavar="TABLE", help="A CSV, TSV, whitespace or xlsx file.")],
     as_json: opt.Json = False,
     where: opt.Where = None,
     from_: opt.From = None,
@@ -27,7 +27,10 @@ def data(
     sheet: opt.Sheet = None,
     missing: opt.Missing = None,
 ) -> None:
-    """Show how a table is read."""
+    """Show how a table is read, before you fit it.
+
+    fode data data/lynx_hare.csv --from 1905
+    """
     options = opt.of_table(locals())
     from fode_inference._tables.reading import read_table
     from fode_inference._tables.repeats import find_repeats

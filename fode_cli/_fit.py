@@ -7,7 +7,13 @@ from typer import Argument, Exit, Option
 
 from . import _options as opt
 from . import _study_options as options
-from ._console import UNTRUSTWORTHY, complain, say, show
+from ._console import UNTRUSTWORTHY, complain, say, show, show_json
+
+_KEY = {
+    "q50": "q50 is the median, and q05 to q95 a 90% interval.",
+    "r_hat": "r_hat under 1.01 means that the chains agree.",
+    "ess_bulk": "ess is how many independent draws they are worth.",
+}
 
 
 def fit(
@@ -76,17 +82,20 @@ def fit(
     ] = None,
     derivative: opt.Derivative = None,
     origin: Annotated[
-        str | None, Option(help="Where memory starts. Default: the first time.")
+        str | None, Option("--origin", "--t0", help="Where memory starts. Default: the first time.")
     ] = None,
-    method: Annotated[str | None, Option(help="nuts, or map for a quick look.")] = None,
+    method: Annotated[
+        str | None, Option("--sampler", "--method", help="nuts, or map for a quick look.")
+    ] = None,
     prior_only: Annotated[bool, Option("--prior-only", help="Draw from the priors alone.")] = False,
     dynamics: Annotated[
         bool, Option("--dynamics", help="Add R0 and the equilibria to the report.")
     ] = False,
-    chains: int | None = None,
-    warmup: int | None = None,
-    draws: int | None = None,
+    chains: Annotated[int | None, Option(help="The number of the sampler's chains.")] = None,
+    warmup: Annotated[int | None, Option(help="Iterations that tune each chain.")] = None,
+    draws: Annotated[int | None, Option(help="Iterations that each chain keeps.")] = None,
     seed: opt.Seed = None,
+    as_json: opt.Json = False,
     force: opt.Force = False,
     device: opt.Device = None,
     where: opt.Where = None,
@@ -104,7 +113,11 @@ def fit(
     sheet: opt.Sheet = None,
     missing: opt.Missing = None,
 ) -> None:
-    """Fit the order and the rates to data. Options override a study's keys."""
+    """Fit the order and the rates to data. Options override a study's keys.
+
+    fode fit data/yeast.csv --model logistic --out results/yeast
+    fode fit inference/studies/lynx_hare.toml --out results/lynx_hare
+    """
     reading = opt.of_table(locals())
     if prior_only and method:
         raise ValueError("Give either --method or --prior-only.")
@@ -115,13 +128,13 @@ def fit(
     study = study.updated(
         data=reading | opt.given(origin=origin),
         model=opt.given(
-            ordering=ordering,
-            covariates=covariate,
-            separate=options.separate_of(separate),
+            ordering=opt.names(ordering),
+            covariates=opt.names(covariate),
+            separate=options.separate_of(opt.names(separate)),
             doses=opt.doses(dose, may_be_columns=True),
         )
         | options.shocks_and_rivals(study, process_noise, rival, no_rivals),
-        priors=dict(opt.pairs("--prior", prior)),
+        priors=opt.by_name("--prior", prior),
         sampler=opt.given(
             method="prior" if prior_only else method,
             chains=chains,
@@ -147,10 +160,24 @@ def fit(
             else:
                 complain("Stopped. Run the same command again to go on from the last checkpoint.")
             raise
-    _print_result(result, out)
+    if as_json:
+        show_json(_as_json(result, out))
+    else:
+        _print_result(result, out)
     if not result.converged:
         complain(f"The fit cannot be trusted. Its files are in {out}.")
         raise Exit(UNTRUSTWORTHY)
+
+
+def _as_json(result: Any, out: Path) -> dict[str, Any]:
+    memory = result.memory
+    return {
+        "converged": result.converged,
+        "memory": {"answer": memory.answer, "text": memory.text, "rivals": memory.rivals},
+        "summary": result.summary(),
+        "findings": [vars(finding) for finding in result.findings],
+        "report": str(out / "report.html"),
+    }
 
 
 def _print_result(result: Any, out: Path) -> None:
@@ -163,7 +190,8 @@ def _print_result(result: Any, out: Path) -> None:
         *(f"{finding.level.capitalize()}: {finding.text}" for finding in result.findings),
         "",
     )
-    show(wording.estimates(record))
+    show(estimates := wording.estimates(record))
+    say(" ".join(text for column, text in _KEY.items() if column in estimates))
     if result.memory.scores:
         say("")
         show(wording.rivals(record))

@@ -1,14 +1,14 @@
 """`fode compare`, `fode forecast` and `fode calibrate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from fode_jax._support.names import plain_name
 
 from . import _options as opt
-from ._console import UNTRUSTWORTHY, repeat_doubts, reserve, save, say, show
+from ._console import UNTRUSTWORTHY, repeat_doubts, reserve, save, say, show, show_json
 
 
 def compare(
@@ -19,12 +19,17 @@ def compare(
     holdout: Annotated[
         float, Option(help="The share of the last times to forecast; 0 skips the refits.")
     ] = 0.2,
+    as_json: opt.Json = False,
     out: opt.Out = None,
     force: opt.Force = False,
     seed: opt.Seed = None,
     device: opt.Device = None,
 ) -> None:
-    """Compare derivatives on one study (ordinary, Caputo, conformable), or saved fits."""
+    """Compare derivatives on one study (ordinary, Caputo, conformable), or saved fits.
+
+    fode compare inference/studies/yeast.toml -d ordinary,caputo,khalil
+    fode compare results/first results/second
+    """
     opt.start_jax(device)
     import fode_inference as fi
 
@@ -34,7 +39,22 @@ def compare(
         if is_study
         else sources
     )
-    found = fi.compare(models, derivatives=derivative, holdout=holdout, out=out, force=force)
+    names = opt.names(derivative)
+    found = fi.compare(models, derivatives=names, holdout=holdout, out=out, force=force)
+    if as_json:
+        factors = {
+            name: [vars(factor) | {"value": factor.value} for factor in own]
+            for name, own in found.bayes_factors.items()
+        }
+        texts = {"warnings": found.warnings, "verdicts": found.verdicts}
+        show_json(texts | {"scores": found.table.to_dict("index"), "bayes_factors": factors})
+    else:
+        _show_comparison(found)
+    if not all(result.converged for result in found.results.values()):
+        raise Exit(UNTRUSTWORTHY)
+
+
+def _show_comparison(found: Any) -> None:
     say(*(f"Warning: {text}" for text in found.warnings), *found.verdicts, "")
     show(found.table.T.rename_axis("score"))
     for name, factors in found.bayes_factors.items():
@@ -50,8 +70,6 @@ def compare(
                 for prior, value in factors[0].by_prior.items()
             )
         )
-    if not all(result.converged for result in found.results.values()):
-        raise Exit(UNTRUSTWORTHY)
 
 
 def forecast(
@@ -68,11 +86,18 @@ def forecast(
     points: opt.Points = 201,
     level: Annotated[float, Option(help="The probability within the bands.")] = 0.9,
     date_order: opt.DateOrder = None,
+    as_json: opt.Json = False,
     out: opt.Out = None,
     force: opt.Force = False,
 ) -> None:
-    """Forecast from a saved fit, keeping the memory of the whole past."""
-    changed = [(*target.rpartition(":"), value) for target, value in opt.pairs("--change", change)]
+    """Forecast from a saved fit, keeping the memory of the whole past.
+
+    fode forecast results/lynx_hare --until 1940 --change 1925:alpha=alpha/2 --out results/ahead
+    """
+    changed = [
+        (*target.rpartition(":"), value)
+        for target, value in opt.by_name("--change", change).items()
+    ]
     if not all(time for time, *_ in changed):
         raise ValueError("--change TIME:NAME=VALUE needs a time, as in 1925:alpha=alpha/2.")
     reserve(out, "forecast", force)
@@ -102,30 +127,39 @@ def forecast(
         doses=opt.doses(dose),
         draws=1000,
     )
-    show(bands[bands["time"] == last])
+    if as_json:
+        show_json({"level": level, "forecast": bands})
+    else:
+        show(bands[bands["time"] == last])
+        say(f"The {level:.0%} credible band holds the true curve, and the predictive one new data.")
     save(
         out,
         force,
         {"forecast": bands},
         {"forecast": charts.forecast(record, bands, level, list(changes))()},
+        quiet=as_json,
     )
 
 
 def calibrate(
-    study: Annotated[Path, Argument(help="A .toml study.")],
-    replications: int = 200,
-    warmup: int = 300,
-    draws: int = 300,
+    study: Annotated[Path, Argument(metavar="STUDY", help="A .toml study.")],
+    replications: Annotated[int, Option(help="How many data sets to simulate and fit.")] = 200,
+    warmup: Annotated[int, Option(help="Iterations that tune each chain.")] = 300,
+    draws: Annotated[int, Option(help="Iterations that each chain keeps.")] = 300,
     simulate_from: Annotated[
         Path | None, Option(help="Make the data with this other study.")
     ] = None,
+    as_json: opt.Json = False,
     out: opt.Out = None,
     force: opt.Force = False,
     seed: opt.Seed = None,
     scheduler: opt.Scheduler = None,
     device: opt.Device = None,
 ) -> None:
-    """Test a study on data drawn from its priors, and see whether it could recover q."""
+    """Test a study on data drawn from its priors, and see whether it could recover q.
+
+    fode calibrate inference/studies/yeast.toml --replications 50 --out results/calibration
+    """
     opt.start_jax(device)
     import fode_inference as fi
 
@@ -134,7 +168,11 @@ def calibrate(
         replications=replications, warmup=warmup, draws=draws, simulate_from=simulate_from,
         scheduler=scheduler, out=out, force=force,
     )  # fmt: skip
-    say(*found.verdicts, "")
-    show(found.table.rename(index=lambda name: plain_name(name, found.states)))
+    if as_json:
+        table = found.table.to_dict("index")
+        show_json({"passed": found.passed, "verdicts": found.verdicts, "quantities": table})
+    else:
+        say(*found.verdicts, "")
+        show(found.table.rename(index=lambda name: plain_name(name, found.states)))
     if not found.passed:
         raise Exit(UNTRUSTWORTHY)

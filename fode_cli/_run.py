@@ -1,9 +1,11 @@
 """A model with the values that the options give it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+from fode_jax._support.names import derivative_named
 
 from . import _options as opt
 from ._console import complain, repeat_doubts
@@ -21,6 +23,8 @@ class Run:
         device: str | None = None,
         posterior: Path | None = None,
         doses: Sequence[str] | None = None,
+        infected: Sequence[str] | None = None,
+        varied: Collection[str] = (),
     ) -> None:
         opt.start_jax(device)
         from fode_inference._study.doses import with_numbers
@@ -34,7 +38,10 @@ class Run:
         file, given = read_model(source), opt.numbers("--param", params)
         self.y0 = opt.numbers("--y0", y0)
         self.y0 = dataclasses.replace(file, y0=file.y0 | self.y0).starts(given)
-        self.model, self._section = with_given(file.build(), file.params | given), file.section
+        self._section = file.section
+        self.model = with_given(file.build(), {*file.params, *given, *(set(varied) - {"q"})})
+        if infected:
+            self.model = dataclasses.replace(self.model, infected=opt.names(infected) or ())
         self._clock = Clock() if file.table is None else clock_of(file.table)
         self._doses = opt.doses(doses) or file.section.doses or {}
         listed = {state: own for state, own in self._doses.items() if not isinstance(own, str)}
@@ -84,7 +91,35 @@ class Run:
         return self.keywords | {"y0": self.y0} | opt.given(doses=doses)
 
     def derivative_name(self, name: str | None) -> str:
-        return name or self._section.derivative
+        if name and "," in name:
+            raise ValueError(f"This command takes one derivative, not {name}. Run it for each.")
+        return derivative_named(name or self._section.derivative)
+
+    def cases(
+        self, derivatives: Sequence[str] | None, orders: Sequence[str] | None
+    ) -> list[tuple[str, str]]:
+        """Each derivative's name with each order, for a command that compares them."""
+        names = dict.fromkeys(map(self.derivative_name, opt.names(derivatives) or [""]))
+        each = []
+        for order in orders or [self.written_order]:
+            parts = order.split(",")
+            # The 0 of 0,9 is a slip, which `derivative` explains.
+            if len(parts) == len(self.model.states) or "0" in parts:
+                each.append(order)
+                if orders and len(parts) == len(self.model.states) > 1:
+                    complain(
+                        f"Read -q {order} as one order for each state. Repeat -q for several runs."
+                    )
+            else:
+                each += parts
+        return [(name, q) for name in names for q in (["1"] if name == "ordinary" else each)]
+
+    def missing_from(self, ranges: Mapping[str, Sequence[float]]) -> dict[str, float]:
+        """The middle of each range whose parameter has no other value."""
+        scenario = self.model.scenarios[self.scenario].params if self.scenario else {}
+        known = {*self.params, *scenario, *self.model.defaults}
+        wanted = set(self.model.parameters) - known
+        return {name: value for name, value in opt.middles(ranges).items() if name in wanted}
 
     def derivative(self, name: str | None, order: str | None) -> Any:
         from fode_inference._study.sections import Study
@@ -159,7 +194,8 @@ class Run:
         return np.linspace(first, last, points)
 
     def require_order(self, derivative: str | None, varied: Any) -> None:
-        if self.derivative_name(derivative) == "ordinary" and "q" in varied:
+        is_order = "q" in varied and "q" not in self.model.parameters
+        if self.derivative_name(derivative) == "ordinary" and is_order:
             raise ValueError(
                 "The ordinary derivative has no order to vary. Name another with --derivative."
             )

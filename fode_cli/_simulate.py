@@ -1,6 +1,7 @@
 """`fode models`, `fode simulate` and `fode reproduce`."""
 
 import dataclasses
+import functools
 import sys
 from typing import Annotated, Any
 
@@ -11,14 +12,25 @@ from fode_jax._support.output import csv_text
 from fode_jax._support.progress import reporting
 
 from . import _options as opt
-from ._console import reserve, save, say, show
+from ._console import reserve, save, say, show, show_json
+from ._drawing import smoothly
 from ._run import Run
 
 _MOST_PANELS = 12
+_FACTS = (
+    *("name", "description", "citation", "states", "parameters", "equations"),
+    *("meanings", "rates", "ranges", "infected", "thresholds"),
+)
 
 
-def models(name: Annotated[str | None, Argument(help="Show this model in full.")] = None) -> None:
-    """List the catalogue, or show one model."""
+def models(
+    name: Annotated[str | None, Argument(metavar="[MODEL]", help="Show this one in full.")] = None,
+    as_json: opt.Json = False,
+) -> None:
+    """List the catalogue, or show one model.
+
+    fode models salton_sea
+    """
     import pandas as pd
 
     import fode_jax as fj
@@ -26,9 +38,17 @@ def models(name: Annotated[str | None, Argument(help="Show this model in full.")
     if name is None:
         catalogue = map(fj.models.get, fj.models.names())
         rows = [(m.name, ", ".join(m.states), m.description) for m in catalogue]
-        show(pd.DataFrame(rows, columns=["model", "states", "description"]))
+        table = pd.DataFrame(rows, columns=["model", "states", "description"])
+        if as_json:
+            show_json({"models": table.assign(states=table["states"].str.split(", "))})
+        else:
+            show(table)
         return
     model = fj.models.get(name)
+    if as_json:
+        scenarios = {title: vars(scenario) for title, scenario in model.scenarios.items()}
+        show_json({key: getattr(model, key) for key in _FACTS} | {"scenarios": scenarios})
+        return
     say(
         f"{model.name}: {model.description}.",
         *([f"{model.citation}."] if model.citation else []),
@@ -60,14 +80,7 @@ def simulate(
     param: opt.Params = None,
     y0: opt.Starts = None,
     dose: opt.Doses = None,
-    order: Annotated[
-        list[str] | None,
-        Option(
-            "--order",
-            "-q",
-            help="Repeat it to compare; 0.9,0.8 is one for each state. Default: the file's, or 1.",
-        ),
-    ] = None,
+    order: opt.Orders = None,
     derivative: opt.Derivatives = None,
     scaling: opt.Scaling = None,
     t0: opt.Origin = None,
@@ -78,15 +91,23 @@ def simulate(
     method: Annotated[
         str,
         Option(
-            help="fractional_euler, predictor_corrector, grunwald_letnikov or conformable_euler."
+            "--scheme",
+            "--method",
+            help="Or a paper's: fractional_euler, predictor_corrector, grunwald_letnikov or "
+            "conformable_euler.",
         ),
     ] = "collocation",
-    step: Annotated[float | None, Option(help="The step of a fixed-step method.")] = None,
+    step: Annotated[float | None, Option(help="The step of a fixed-step scheme.")] = None,
+    as_json: opt.Json = False,
     out: opt.Out = None,
     force: opt.Force = False,
     device: opt.Device = None,
 ) -> None:
-    """Simulate under one or several orders and derivatives. Without --out, print CSV."""
+    """Simulate under one or several orders and derivatives. Without --out, print CSV.
+
+    fode simulate lotka_volterra -q 0.9 -q 1 -d caputo,khalil --out results/runs
+    fode simulate logistic -p r=0.5,K=100 --y0 N=2 --until 20 --points 5
+    """
     reserve(out, "simulation", force)
     run = Run(model, scenario, param, y0, scaling, device, doses=dose)
     import pandas as pd
@@ -98,9 +119,7 @@ def simulate(
         raise ValueError("--step goes with a fixed-step --method, and only with one.")
     scheme = None if step is None else SCHEMES[method](step)
     options = opt.given(rtol=rtol, max_step=max_step, method=scheme)
-    names = map(run.derivative_name, derivative or [None])  # type: ignore[list-item]
-    orders = order or [run.written_order]
-    cases = [(name, q) for name in names for q in (["1"] if name == "ordinary" else orders)]
+    cases = run.cases(derivative, order)
     derivatives, ts = {case: run.derivative(*case) for case in cases}, run.times(t0, until, points)
     solutions = {case: _solved(run, d, ts, options) for case, d in derivatives.items()}
     columns = [*run.model.states, *_changing_definitions(run.model)]
@@ -110,14 +129,18 @@ def simulate(
         for t, ys in zip(ts.tolist(), sol.ys.tolist(), strict=True)
     ]
     table = pd.DataFrame(rows, columns=["derivative", "order", "time", *columns])
-    if out is None:
+    if as_json:
+        show_json({"simulation": table})
+    elif out is None:
         sys.stdout.write(csv_text(table.columns, rows))
+    if out is None:
         return
-    labelled = {
-        name if name == "ordinary" else f"{name}, q = {q}": sol
-        for (name, q), sol in solutions.items()
+    curves = {
+        case: (d.q, smoothly(solutions[case], functools.partial(_solved, run, d, options=options)))
+        for case, d in derivatives.items()
     }
-    save(out, force, {"simulation": table}, _figures(columns, run.model.states, labelled))
+    figures = _figures(columns, run.model.states, curves)
+    save(out, force, {"simulation": table}, figures, quiet=as_json)
 
 
 def _changing_definitions(model: Any) -> list[str]:
@@ -139,17 +162,22 @@ def _solved(run: Run, derivative: Any, ts: Any, options: dict[str, Any]) -> Any:
     return dataclasses.replace(sol, ys=np.column_stack([sol.ys, *more]))
 
 
-def _figures(columns: Any, states: Any, solutions: dict[str, Any]) -> dict[str, Any]:
+def _figures(columns: Any, states: Any, curves: dict[tuple[str, str], Any]) -> dict[str, Any]:
     from fode_jax import plots
-    from fode_jax._support.style import grid
+    from fode_jax._support.style import DASHES, grid
 
-    shown = columns[:_MOST_PANELS]
-    (series, axes), (portrait, ((plane,),)) = grid(len(shown)), grid(1, height=4.2)
-    for label, sol in solutions.items():
+    shown, names = columns[:_MOST_PANELS], list(dict.fromkeys(name for name, _ in curves))
+    (series, axes), (portrait, ((plane,),)) = grid(len(shown), sharex=True), grid(1, height=4.2)
+    for (name, text), (q, sol) in curves.items():
+        title = name.replace("_", "-").title()
+        style = {"label": name if name == "ordinary" else f"{title}, q = {text}", "order": q}
+        # Colour is the order, so dashes must tell the derivatives apart.
+        if len(names) > 1:
+            style["linestyle"] = DASHES[names.index(name) % len(DASHES)]
         for state, (ax,) in zip(shown, axes, strict=True):
-            plots.time_series(sol, columns, only=state, label=label, ax=ax)
+            plots.time_series(sol, columns, only=state, ax=ax, **style).label_outer()
         if len(states) > 1:
-            plots.phase_portrait(sol, columns, label=label, ax=plane)
+            plots.phase_portrait(sol, columns, ax=plane, **style)
     for (ax,) in axes[1:]:
         ax.get_legend().remove()
     return {"time_series": series} | ({"phase_portrait": portrait} if len(states) > 1 else {})
@@ -162,7 +190,11 @@ def reproduce(
     ] = None,
     force: opt.Force = False,
 ) -> None:
-    """Redraw the numerical studies of the published models."""
+    """Redraw the numerical studies of the published models.
+
+    fode reproduce infected_prey_linear --out results/figures
+    """
+    names = opt.names(names)
     reserve(out, "equilibria", force)
     opt.start_jax()
     import pandas as pd

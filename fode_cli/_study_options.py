@@ -22,7 +22,8 @@ def shocks_and_rivals(
         from fode_inference._study.model_file import read_rival
 
         listed = study.model.rivals if isinstance(study.model.rivals, list) else []
-        keys["rivals"] = [*listed, *map(read_rival, added)]
+        each = [x for item in added for x in ([item] if Path(item).exists() else item.split(","))]
+        keys["rivals"] = [*listed, *map(read_rival, each)]
     return keys
 
 
@@ -44,7 +45,7 @@ def measured_of(
 def overrides_of(noise: str | None, **options: list[str] | None) -> dict[str, dict[str, Any]]:
     found: dict[str, dict[str, Any]] = {"": opt.given(noise=noise)}
     for key, items in options.items():
-        for column, text in opt.pairs(f"--{key}", items):
+        for column, text in opt.by_name(f"--{key}", items).items():
             is_number = re.fullmatch(r"[-+.\d][-+.\deE]*", text)
             found.setdefault(column, {})[key] = opt.number(f"--{key}", text) if is_number else text
     return found

@@ -7,7 +7,7 @@ from typer import Option
 from fode_jax._support.names import require_known
 
 from . import _options as opt
-from ._console import complain, say
+from ._console import complain, say, show_json
 from ._run import Run
 
 
@@ -43,11 +43,15 @@ def sweep(
         bool, Option("--trajectories", help="Keep whole runs, not only summaries.")
     ] = False,
     seed: opt.Seed = None,
+    as_json: opt.Json = False,
     force: opt.Force = False,
     scheduler: opt.Scheduler = None,
     device: opt.Device = None,
 ) -> None:
-    """Simulate a grid, a space-filling design or a posterior. Run it again to resume."""
+    """Simulate a grid, a space-filling design or a posterior. Run it again to resume.
+
+    fode sweep lotka_volterra --vary q=0.6:1:9,alpha=0.4:0.7:7 --until 20 --out results/grid
+    """
     require_known("design", [design], ["grid", "sobol", "latin_hypercube"])
     if bool(vary) == bool(posterior):
         raise ValueError("Say what varies: either --vary NAME=LOW:HIGH or --posterior RESULT.")
@@ -65,13 +69,7 @@ def sweep(
     if run.draws is not None:
         members = run.draws
     elif design == "grid":
-        counts = {name: int(min((*parts, 11)[2], 1e8 + 1)) for name, parts in ranges.items()}
-        members = fj.Design.grid(
-            {
-                name: np.linspace(ranges[name][0], ranges[name][1], count)
-                for name, count in counts.items()
-            }
-        )
+        members = fj.Design.grid(opt.axes(ranges, 11))
     else:
         members = getattr(fj.Design, design)(ranges, size or 1024, seed=seed or 0)
     operator = run.derivative(derivative, order)
@@ -94,7 +92,9 @@ def sweep(
         raise
     with found:
         counted = np.bincount(found["status"].values)
-    say(
-        *(f"{count} members: {fj.Status(code).name}" for code, count in enumerate(counted) if count)
-    )
+    statuses = {fj.Status(code).name: count for code, count in enumerate(counted) if count}
+    if as_json:
+        show_json({"members": statuses, "file": str(out / "sweep.nc")})
+        return
+    say(*(f"{count} members: {name}" for name, count in statuses.items()))
     say(f"Saved in {out / 'sweep.nc'}.")

@@ -1,7 +1,7 @@
 """Redraw the numerical study of each published model, from its equations."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,85 +11,125 @@ from ._analysis.basins import basins
 from ._analysis.continuation import continuation
 from ._analysis.diagrams import bifurcation_diagram
 from ._analysis.maps import stability_map
+from ._analysis.stability import STABLE
 from ._analysis.survey import equilibria
 from ._derivatives import Caputo, Conformable, Derivative
-from ._support.style import grid
+from ._support.style import DASHES, grid
+from ._support.typeset import typeset
 from .models._model import Model
+from .plots._axes import equilibrium_colour
 
 Figures = Iterator[tuple[str, Figure]]
-# A label, a derivative, and keywords of `simulate`.
-Run = tuple[str, Derivative, dict[str, Any]]
+# Beside the paper's two, a start of ours that loses the disease under memory too.
+BISTABLE_STARTS = {"A": (10, 3.5, 1.5), "B": (12.5, 1.35, 30.5), "C": (5, 1.35, 65)}
+_LONG = 20_000
 
 
-def _orders(scenario: str, *orders: float) -> list[Run]:
-    return [(f"q = {q:g}", Caputo(q), {"scenario": scenario}) for q in orders]
+class Run(NamedTuple):
+    label: str
+    derivative: Derivative
+    options: dict[str, Any]  # of `simulate`
+    style: dict[str, Any]
+
+
+def _orders(scenario: str, *orders: float, kind: Any = Caputo) -> list[Run]:
+    return [Run(f"q = {q:g}", kind(q), {"scenario": scenario}, {}) for q in orders]
+
+
+def _varied(scenario: str, q: float, parameter: str, *values: float) -> list[Run]:
+    """The runs share an order, and so a colour. Dashes tell them apart."""
+    return [
+        Run(
+            f"{parameter} = {x:g}",
+            Caputo(q),
+            {"scenario": scenario, "params": {parameter: x}},
+            {"linestyle": dashes},
+        )
+        for x, dashes in zip(values, DASHES, strict=False)
+    ]
+
+
+def _times(horizon: float) -> np.ndarray:
+    """Close together near 0, where a run below q = 1 starts with an infinite slope."""
+    return np.union1d(np.linspace(0, horizon, 4001), np.geomspace(1e-6, horizon, 2000)[:-1])
 
 
 def _overlay(model: Model, horizon: float, columns: dict[str, list[Run]]) -> Figure:
     """A row for each state and a titled column for each set of runs."""
-    figure, axes = grid(len(model.states), len(columns))
-    ts = np.linspace(0, horizon, 1501)
+    figure, axes = grid(len(model.states), len(columns), height=1.9, sharex=True, sharey="row")
     for (title, runs), column in zip(columns.items(), axes.T, strict=True):
-        for label, derivative, options in runs:
-            sol = model.simulate(derivative, ts, **options)
+        for label, derivative, options, style in runs:
+            sol = model.simulate(derivative, _times(horizon), **options)
+            keywords = {"label": label, "order": derivative.q, "linewidth": 1.2} | style
             for state, ax in zip(model.states, column, strict=True):
-                plots.time_series(sol, model.states, only=state, label=label, ax=ax)
+                plots.time_series(sol, model.states, only=state, ax=ax, **keywords)
         for ax in column:
             ax.get_legend().remove()
-        column[0].legend(
-            title=title,
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            ncols=2,
-            frameon=False,
-            fontsize=9,
-        )
+            ax.label_outer()
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.1), "frameon": False}
+        column[0].legend(title=typeset(title), ncols=2, fontsize=9, **above)
+    return figure
+
+
+def _bistability(model: Model) -> Figure:
+    """Where three starts lead, and the basins in the two planes that hold them."""
+    rows = {"Khalil": Conformable(0.9), "Caputo": Caputo(0.9)}
+    figure, axes = grid(2, 3, width=3, height=2.9, sharex=True, sharey=True)
+    plane = {"S": np.linspace(0.25, 40, 17), "Y": np.linspace(0.5, 95, 17)}
+    points = equilibria(model, scenario="bistable")
+    for (name, derivative), (portrait, *panels) in zip(rows.items(), axes, strict=True):
+        attractors = [at for at in points if at.stability(derivative) == STABLE]
+        slices = dict(zip((3.5, 1.35), panels, strict=True))
+        for infected, ax in slices.items():
+            options: dict[str, Any] = {"scenario": "bistable", "refine": 4, "rtol": 1e-5}
+            found = basins(model, derivative, plane, _LONG, y0={"I": infected}, **options)
+            plots.basins(found, ax=ax).set_title(typeset(f"basins at I0 = {infected}"), size=10)
+        for (letter, start), dashes in zip(BISTABLE_STARTS.items(), DASHES, strict=False):
+            sol = model.simulate(derivative, _times(_LONG), y0=start, scenario="bistable")
+            reached = min(attractors, key=lambda at: np.linalg.norm(at.y - sol.ys[-1]))
+            style: dict[str, Any] = {
+                "color": equilibrium_colour(portrait, reached.label),
+                "linestyle": dashes,
+            }
+            plots.phase_portrait(sol, model.states, x="S", y="Y", ax=portrait, **style)
+            for ax in (portrait, slices[start[1]]):
+                ax.plot(*start[::2], "o", ms=7, color=style["color"], mec="black", zorder=6)
+                ax.annotate(letter, start[::2], (5, 4), textcoords="offset points", weight="bold")
+        plots.equilibria(attractors, derivative, ["S", "Y"], ax=portrait)
+        portrait.set_title(typeset(f"{name}, q = 0.9"), size=10)
+    keys: dict[str, Any] = {}
+    for ax in axes.flat:
+        keys |= {key.get_label(): key for key in ax.get_legend_handles_labels()[0]}
+        ax.get_legend().remove()
+    figure.legend(handles=keys.values(), loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
 def _salton_sea(model: Model) -> Figures:
     for scenario in ("bistable", "coexistence", "strong_predation"):
-        kinds = {"Caputo": Caputo, "Khalil": Conformable}
         columns = {
-            name: [(f"q = {q}", kind(q), {"scenario": scenario}) for q in (0.9, 0.8, 0.7)]
-            for name, kind in kinds.items()
+            name: _orders(scenario, 1, 0.9, 0.8, 0.7, kind=kind)
+            for name, kind in (("Caputo", Caputo), ("Khalil", Conformable))
         }
-        yield scenario, _overlay(model, 200, columns | {"ordinary": _orders(scenario, 1)})
-    figure, axes = grid(2, 2, width=5.6, height=3.2)
-    ts = np.r_[0, np.geomspace(0.01, 2000, 4000)]
-    starts = {"S": np.linspace(0.5, 25, 24), "Y": np.linspace(1, 90, 24)}
-    for q, (portrait, basin) in zip((1.0, 0.9), axes, strict=True):
-        for scenario in ("bistable", "bistable_disease_free"):
-            label = "from " + ", ".join(f"{x:g}" for x in model.scenarios[scenario].y0)
-            sol = model.simulate(Caputo(q), ts, scenario=scenario)
-            plots.phase_portrait(sol, model.states, x="S", y="Y", label=label, ax=portrait)
-        stable = [e.y[::2] for e in equilibria(model, scenario="bistable") if e.critical_order > 1]
-        portrait.plot(*np.transpose(stable), "k*", ms=10)
-        portrait.set_title(f"Caputo q = {q:g}; stars are the attractors")
-        found = basins(
-            model, Caputo(q), starts, 20_000, scenario="bistable_disease_free", rtol=1e-5
-        )
-        plots.basins(found, ax=basin).set_title("basins, from I = 1.35")
-    yield "bistability", figure
+        yield scenario, _overlay(model, 200, columns)
+    yield "bistability", _bistability(model)
 
 
 def _branches_and_map(
     model: Model, scenario: str, q: float, parameter: str, bounds: tuple[float, float]
 ) -> Figure:
-    figure, ((left, right),) = grid(1, 2, width=6, height=3.6)
-    values, state = np.linspace(*bounds, 81), model.states[0]
+    figure, ((top,), (bottom,)) = grid(2, height=3.2, sharex=True)
+    values, state = np.linspace(*bounds, 161), model.states[0]
     diagram = bifurcation_diagram(
-        model, Caputo(q), parameter, values, 2000, scenario=scenario, rtol=1e-5
+        model, Caputo(q), parameter, values, 4000, scenario=scenario, rtol=1e-5
     )
-    plots.bifurcation_diagram(diagram, state, ax=left)
-    plots.branches(
-        continuation(model, Caputo(q), parameter, bounds, scenario=scenario), state, ax=left
-    )
-    left.set_title(f"Caputo q = {q:g}")
-    orders = Caputo(np.linspace(0.7, 1, 61))
-    plots.stability_map(
-        stability_map(model, orders, parameter, values, scenario=scenario), ax=right
-    )
+    plots.bifurcation_diagram(diagram, state, ax=top)
+    found = continuation(model, Caputo(q), parameter, bounds, scenario=scenario)
+    plots.branches(found, state, ax=top).set_title(typeset(f"Caputo, q = {q:g}"), size=10)
+    orders = Caputo(np.linspace(0.7, 1, 31))
+    stable = stability_map(model, orders, parameter, values[::4], scenario=scenario, refine=4)
+    plots.stability_map(stable, ax=bottom).set_title("stable equilibria", size=10)
+    top.label_outer()
     return figure
 
 
@@ -97,25 +137,18 @@ def _infected_prey_holling(model: Model) -> Figures:
     columns = {
         "set 1": _orders("set1", 1, 0.94),
         "set 2": _orders("set2", 1, 0.92, 0.84, 0.76, 0.64),
+        "set 2, alpha = 0.41": _orders("set2_alpha041", 0.92),
     }
-    yield (
-        "orders",
-        _overlay(model, 600, columns | {"set 2, alpha = 0.41": _orders("set2_alpha041", 0.92)}),
-    )
+    yield "orders", _overlay(model, 600, columns)
     yield "hopf", _branches_and_map(model, "set2", 0.92, "alpha", (0.1, 0.5))
 
 
 def _infected_predator(model: Model) -> Figures:
-    names = ("e1_stable", "e2_stable", "e3_stable", "e4_order_hopf")
-    yield "attractors", _overlay(model, 400, {name: _orders(name, 1, 0.9) for name in names})
+    titles = {f"e{n}_stable": f"E{n} attracts" for n in (1, 2, 3)}
+    titles["e4_order_hopf"] = "memory makes E4 attract"
+    columns = {title: _orders(scenario, 1, 0.9) for scenario, title in titles.items()}
+    yield "attractors", _overlay(model, 400, columns)
     yield "harvest", _branches_and_map(model, "e4_stable", 1.0, "H", (0.01, 0.5))
-
-
-def _varied(scenario: str, q: float, parameter: str, *values: float) -> list[Run]:
-    return [
-        (f"{parameter} = {x:g}", Caputo(q), {"scenario": scenario, "params": {parameter: x}})
-        for x in values
-    ]
 
 
 def _infected_prey_linear(model: Model) -> Figures:

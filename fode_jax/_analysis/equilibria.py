@@ -129,10 +129,14 @@ def titled(names: Mapping[str, str], label: str) -> str:
     return f"{published} ({label})" if published else label
 
 
+def uses_time(model: Model) -> bool:
+    """As far as its text shows."""
+    in_text = any(TIME in e.names for e in expressions(model).values())
+    return bool(model.covariates or model.breaks) or in_text
+
+
 def require_autonomous(model: Model, params: Mapping[str, Any]) -> None:
-    timed = bool(model.covariates or model.breaks) or any(
-        TIME in e.names for e in expressions(model).values()
-    )
+    timed = uses_time(model)
     if not timed and not expressions(model):
         y = np.linspace(0.7, 1.3, len(model.states))
         rates = [linearise(model, t, y, params)[0] for t in (0.0, 0.37, 12.3, 4567.8)]

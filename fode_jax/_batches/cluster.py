@@ -3,10 +3,13 @@
 import contextlib
 import itertools
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+# Seconds between counts of the workers, and between looks for a finished task.
+_RECOUNT, _PAUSE = 0.5, 0.01
 _lock = threading.Lock()
 # The worker that this process last built, which holds its compiled code.
 _built: dict[str, Callable[[Any], Any]] = {}
@@ -49,19 +52,26 @@ def run_tasks(
         finished = as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
-            for item in itertools.islice(waiting, count):
+            for item in itertools.islice(waiting, max(count, 0)):
                 future = client.submit(
                     _Task(token, factory, arguments, item), pure=False, retries=1
                 )
                 running[future] = item
                 finished.add(future)
 
-        # Few tasks wait at a time, so that their inputs and results do not pile up.
-        submit(2 * sum(client.nthreads().values()) + 2)
-        for future in finished:
-            result = future.result()
-            yield running.pop(future), result
-            submit(1)
+        counted, room = -_RECOUNT, 0
+        while True:
+            if (now := time.monotonic()) - counted >= _RECOUNT:
+                # Few tasks wait at a time, so that their inputs and results do not pile up.
+                counted, room = now, 2 * sum(client.nthreads().values()) + 2
+            submit(room - len(running))
+            if not running:
+                return
+            if finished.has_ready():
+                result = (future := next(finished)).result()
+                yield running.pop(future), result
+            else:
+                time.sleep(_PAUSE)
 
 
 class _Task:

@@ -33,6 +33,11 @@ def within(place: str) -> contextlib.AbstractContextManager[None]:
     return prefixed(f"In {place}")
 
 
+def derivative_named(name: str) -> str:
+    """Khalil's derivative is the conformable one."""
+    return "conformable" if name.lower() == "khalil" else name
+
+
 def plain_name(name: str, states: Collection[str]) -> str:
     """A quantity's name for reading. `R_0` is where R starts, and no reproduction number."""
     stem, bracket, group = name.partition("[")

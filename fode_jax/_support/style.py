@@ -1,20 +1,22 @@
 """The look of every figure: Okabe and Ito's colours, each with a dash of its own."""
 
 import math
+import string
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, ORANGE = COLOURS[:2]
 GREY = "#666666"
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _WIDTH = 7.0
 
 
 def line_style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
 
 
 def tidy(ax: Axes) -> Axes:
@@ -48,9 +50,24 @@ def panels(
 
 
 def grid(
-    rows: int, columns: int = 1, width: float | None = None, height: float = 2.3
+    rows: int, columns: int = 1, width: float | None = None, height: float = 2.3, **options: Any
 ) -> tuple[Figure, Any]:
-    """A figure with automatic layout, and its axes by row and column."""
+    """A figure with automatic layout, and its axes by row and column. Keywords go to `subplots`."""
     width = width or (_WIDTH if columns == 1 else 3.4)
     figure = Figure((width * columns, height * rows + 0.4), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def lettered(figure: Figure) -> Figure:
+    """With a letter on each panel, if it has several."""
+    axes = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
+    if 1 < len(axes) <= len(string.ascii_lowercase):
+        for letter, ax in zip(string.ascii_lowercase, axes, strict=False):
+            ax.set_title(f"({letter})", loc="left", fontsize=10, weight="bold", pad=4)
+    return figure
+
+
+def write_figure(figure: Figure, file: Any, **options: Any) -> None:
+    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(file, **options)

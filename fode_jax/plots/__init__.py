@@ -1,19 +1,35 @@
-"""Figures. Each function draws on `ax`, or on new axes, and returns the axes."""
+"""Figures. Each function draws on `ax`, or on new axes, and returns the axes.
 
-from ._bifurcations import bifurcation_diagram, branches, eigenvalues
-from ._regions import basins, stability_map
-from ._runs import phase_portrait, time_series
-from ._sensitivity import correlations, elasticities, indices
+Within one figure, an order keeps its colour from panel to panel, and so does an equilibrium.
+"""
+
+from ._axes import save
+from ._bifurcations import (
+    bifurcation_curves,
+    bifurcation_diagram,
+    branches,
+    eigenvalues,
+    successive_maxima,
+)
+from ._regions import basins, reproduction_map, stability_map
+from ._runs import equilibria, phase_portrait, time_series
+from ._sensitivity import correlations, elasticities, elasticity_bars, indices
 
 __all__ = [
     "basins",
+    "bifurcation_curves",
     "bifurcation_diagram",
     "branches",
     "correlations",
     "eigenvalues",
     "elasticities",
+    "elasticity_bars",
+    "equilibria",
     "indices",
     "phase_portrait",
+    "reproduction_map",
+    "save",
     "stability_map",
+    "successive_maxima",
     "time_series",
 ]

@@ -1,28 +1,91 @@
-"""What all figures share."""
+"""What all figures share: their axes, legends, and what each colour stands for."""
 
-from typing import TYPE_CHECKING, Any
+import itertools
+import weakref
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from .._support.style import tidy as _tidy
+from .._support.names import plain_name
+from .._support.style import DASHES, lettered, tidy, write_figure
+from .._support.typeset import typeset
 
-if TYPE_CHECKING:
-    pass
+# Okabe and Ito's for orders, and Tol's muted ones for equilibria, so that neither means the other.
+_OF_ORDERS = (
+    "#000000",
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#777777",
+)
+_OF_EQUILIBRIA = (
+    *("#332288", "#CC6677", "#44AA99", "#DDCC77", "#882255"),
+    *("#88CCEE", "#999933", "#AA4499", "#117733"),
+)
+_USUAL_ORDERS = {1.0: 0, 0.9: 1, 0.8: 2, 0.7: 3}
+_taken: weakref.WeakKeyDictionary[Any, dict[str, dict[Hashable, int]]] = weakref.WeakKeyDictionary()
 
 
-def _axes(ax: Axes | None) -> Axes:
+def new_axes(ax: Axes | None, projection: str | None = None) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
-    return _tidy(ax)
+        keywords = {"projection": projection}
+        _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained", subplot_kw=keywords)
+    return tidy(ax)
 
 
-def _legend(ax: Axes, handles: Any = None) -> Axes:
-    """Beside the axes, where it hides nothing."""
+def legend(ax: Axes, handles: Any = None) -> Axes:
+    """Beside the axes, where it hides nothing. It keeps the entries that it had."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    if handles:
-        ax.legend(
-            handles=handles, frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1.01, 1)
-        )
+    if by_label := {handle.get_label(): handle for handle in handles}:
+        beside = (1.15 if ax.name == "3d" else 1.01, 1)
+        keywords: dict[str, Any] = {
+            "frameon": False,
+            "fontsize": 9,
+            "loc": "upper left",
+            "bbox_to_anchor": beside,
+        }
+        ax.legend(handles=list(by_label.values()), **keywords)
     return ax
+
+
+def _place(ax: Axes, kind: str, key: Any, usual: Mapping[Any, int], count: int) -> int:
+    """The same number for the same key throughout a figure; the usual one, if that is free."""
+    taken = _taken.setdefault(ax.figure, {}).setdefault(kind, {})
+    if key not in taken:
+        wanted = [usual[key]] if key in usual else []
+        choices = itertools.chain(wanted, range(len(usual), count), itertools.count(bool(usual)))
+        taken[key] = next(place for place in choices if place not in taken.values())
+    return taken[key]
+
+
+def order_style(ax: Axes, order: Hashable) -> dict[str, Any]:
+    place = _place(ax, "order", order, _USUAL_ORDERS, len(_OF_ORDERS))
+    return {"color": _OF_ORDERS[place % len(_OF_ORDERS)], "linestyle": DASHES[place % len(DASHES)]}
+
+
+def equilibrium_place(ax: Axes, label: str) -> int:
+    return _place(ax, "equilibrium", label, {}, 0)
+
+
+def equilibrium_colour(ax: Axes, label: str) -> str:
+    return _OF_EQUILIBRIA[equilibrium_place(ax, label) % len(_OF_EQUILIBRIA)]
+
+
+def input_label(name: str, states: Collection[str] = ()) -> str:
+    """A start is S₀, but that of R would pass for the reproduction number."""
+    if name == "order":
+        return typeset("order q")
+    is_symbol = typeset(name).startswith("$") and name != "R_0"
+    return typeset(name if is_symbol else plain_name(name, states))
+
+
+def save(figure: Figure, path: Any, *, dpi: float = 300) -> None:
+    """Write a figure for a journal: with a letter on each panel, and TrueType fonts in a PDF."""
+    write_figure(lettered(figure), path, dpi=dpi)

@@ -5,12 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
-from .._support.names import as_label as _label
-from .._support.style import line_style as _line_style
-from ._axes import _axes, _legend
+from .._analysis.equilibria import titled
+from .._analysis.stability import STABLE
+from .._support.names import require_known
+from .._support.style import line_style
+from .._support.typeset import typeset
+from ._axes import equilibrium_colour, legend, new_axes, order_style
 
 if TYPE_CHECKING:
+    from .._analysis.equilibria import Equilibrium
+    from .._derivatives import Derivative
     from .._solvers.solution import Solution
 
 
@@ -21,21 +27,34 @@ def _columns(solution: "Solution", states: Sequence[str] | None) -> dict[str, np
     return dict(zip(states or [f"y{i}" for i in range(len(columns))], columns, strict=True))
 
 
+def _style(ax: Axes, order: Any, given: dict[str, Any]) -> dict[str, Any]:
+    if order is None:
+        return line_style(len(ax.lines)) | given
+    orders = np.ravel(order).tolist()
+    return order_style(ax, orders[0] if len(set(orders)) == 1 else tuple(orders)) | given
+
+
 def time_series(
     solution: "Solution",
     states: Sequence[str] | None = None,
     *,
     only: str | None = None,
     label: str | None = None,
+    order: Any = None,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
-    """The states against time. With `only` and `label`, runs can be laid over each other."""
-    ax, columns = _axes(ax), _columns(solution, states)
+    """The states against time. With `only` and `label`, runs can be laid over each other.
+
+    With `order`, the line has that order's colour. Other keywords go to Matplotlib's `plot`.
+    """
+    ax, columns = new_axes(ax), _columns(solution, states)
     for name in [only] if only else columns:
         text = label if only and label else f"{name}, {label}" if label else name
-        ax.plot(solution.ts, columns[name], label=_label(text), **_line_style(len(ax.lines)))
-    ax.set(xlabel="time", ylabel=_label(only or "size"))
-    return _legend(ax)
+        own = _style(ax, order, {} if only else {"linestyle": _style(ax, None, {})["linestyle"]})
+        ax.plot(solution.ts, columns[name], label=typeset(text), **own | style)
+    ax.set(xlabel="time", ylabel=typeset(only or "size"))
+    return legend(ax)
 
 
 def phase_portrait(
@@ -44,19 +63,47 @@ def phase_portrait(
     *,
     x: str | None = None,
     y: str | None = None,
+    z: str | None = None,
     label: str | None = None,
+    order: Any = None,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
-    """State `y` against state `x`, by default the first two. A dot marks the start."""
-    ax, columns = _axes(ax), _columns(solution, states)
+    """State `y` against state `x`, by default the first two; in 3-D with `z`.
+
+    A dot marks the start. `order` and other keywords are as for `time_series`.
+    """
+    ax, columns = new_axes(ax, "3d" if z else None), _columns(solution, states)
     if len(columns) < 2:
         raise ValueError("A phase portrait needs two states. Use time_series.")
-    x, y = x or list(columns)[0], y or list(columns)[1]
-    style: dict[str, Any] = _line_style(len(ax.lines)) | {
-        "marker": "o",
-        "markevery": [0],
-        "linewidth": 1.2,
-    }
-    ax.plot(columns[x], columns[y], label=label and _label(label), **style)
-    ax.set(xlabel=_label(x), ylabel=_label(y))
-    return _legend(ax)
+    if bool(z) != (ax.name == "3d"):
+        raise ValueError(
+            'z goes with axes that are made with projection="3d", and only with those.'
+        )
+    names = [x or list(columns)[0], y or list(columns)[1], *([z] if z else [])]
+    require_known("state", names, columns)
+    start = {"marker": "o", "markersize": 5, "markevery": [0], "linewidth": 1.1}
+    own = _style(ax, order, start | style)
+    ax.plot(*(columns[name] for name in names), label=label and typeset(label), **own)
+    ax.set(**{f"{axis}label": typeset(name) for axis, name in zip("xyz", names, strict=False)})
+    for axis in "xyz" if z else ():
+        getattr(ax, f"{axis}axis").set_major_locator(MaxNLocator(5))
+    return legend(ax)
+
+
+def equilibria(
+    points: Sequence["Equilibrium"],
+    derivative: "Derivative",
+    states: Sequence[str],
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Mark equilibria in a portrait of two or three `states`: stars if stable, else crosses."""
+    ax = new_axes(ax, "3d" if len(states) == 3 else None)
+    for at in points:
+        place = [[at.y[list(at.model.states).index(state)]] for state in states]
+        verdict, colour = at.stability(derivative), equilibrium_colour(ax, at.label)
+        marker, size = ("*", 13) if verdict == STABLE else ("X", 7)
+        label = typeset(f"{titled(at.model.equilibrium_names, at.label)}, {verdict}")
+        ax.plot(*place, marker, ms=size, color=colour, mec="black", mew=0.6, label=label, zorder=5)
+    return legend(ax)

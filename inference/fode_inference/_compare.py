@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from fode_jax._support.folders import Contents, require_writable, staged
+from fode_jax._support.names import derivative_named
 from fode_jax._support.output import write_frame
 
 from ._evidence.bayes_factor import BayesFactor
@@ -48,7 +49,7 @@ def _fit_each(
     study: Study, derivatives: Sequence[str] | None, out: Path | None, force: bool, holdout: float
 ) -> dict[str, Result]:
     usual = FILTERED_DERIVATIVES if study.model.process_noise else DEFAULT_DERIVATIVES
-    names = derivatives or dict.fromkeys([*usual, study.model.derivative])
+    names = dict.fromkeys(map(derivative_named, derivatives or [*usual, study.model.derivative]))
     setups = {name: prepare(under_derivative(study, name)) for name in names}
     if len(setups) < 2 or study.sampler.method != "nuts":
         raise ValueError("A comparison needs at least two derivatives, fitted by NUTS.")

@@ -10,6 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.figure import Figure
 
+from fode_jax._support.style import write_figure
+
 from . import figures
 
 Chart = Callable[[], Figure]
@@ -20,7 +22,7 @@ def paint(chart: Chart) -> tuple[bytes, bytes]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(png, format="png", dpi=130, pil_kwargs={"compress_level": 2})
-        figure.savefig(pdf, format="pdf", dpi=200, metadata={"CreationDate": None})
+        write_figure(figure, pdf, format="pdf", dpi=200, metadata={"CreationDate": None})
     return png.getvalue(), pdf.getvalue()
 
 

@@ -13,7 +13,7 @@ import pydantic
 from pydantic import Field
 
 from fode_jax._support.errors import prefixed
-from fode_jax._support.names import unknown_name
+from fode_jax._support.names import derivative_named, unknown_name
 
 from .._tables.files import decode, read_bytes
 
@@ -63,6 +63,9 @@ class _Section(pydantic.BaseModel):
             annotation = field.annotation
             for option in (annotation, *typing.get_args(annotation)):
                 choices = typing.get_args(option) if typing.get_origin(option) is Literal else ()
+                if key == "derivative" and isinstance(value, str):
+                    value = derivative_named(value)
+                    given = {**given, key: value}
                 if choices and value is not None and value not in choices:
                     raise ValueError(unknown_name(key, value, choices))
         return given

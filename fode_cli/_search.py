@@ -1,0 +1,93 @@
+"""The search for equilibria as the options ask for it, and an account of where it went."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from ._run import Run
+
+
+class Search:
+    def __init__(self, run: Run, population: float | None, negative: bool | None) -> None:
+        from fode_jax._analysis.survey import Scope
+
+        self._run, self._assumes_totals = run, False
+        self._scope = Scope(run.y0 or None, population, negative, run.scenario)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """For the functions that search by themselves, once `at` has been called."""
+        names = ("y0", "population", "negative")
+        return self._run.keywords | {name: getattr(self._scope, name) for name in names}
+
+    def at(self, derivative: Any, changes: Mapping[str, float] | None = None) -> Any:
+        """The survey at the run's values, but for these `changes`."""
+        import numpy as np
+
+        from fode_jax._analysis.survey import survey_under
+        from fode_jax.models._binding import checked_params
+
+        run, changes = self._run, dict(changes or {})
+        if "q" in changes and "q" not in run.model.parameters:
+            derivative = derivative.with_order(changes.pop("q"))
+        values = checked_params(run.model, run.params | changes, run.scenario)
+        found = survey_under(
+            run.model, derivative, values, run.scaling, self._scope, not self._assumes_totals
+        )
+        if not np.isnan(found.totals.sizes).any():
+            return found
+        # Each total is led by a state that no other has.
+        start = np.zeros(len(run.model.states))
+        start[np.argmax(found.totals.weights != 0, axis=1)] = np.nan_to_num(
+            found.totals.sizes, nan=1
+        )
+        self._scope, self._assumes_totals = dataclasses.replace(self._scope, y0=start), True
+        return self.at(derivative, changes)
+
+    def account(self, found: Any) -> list[str]:
+        model, totals = self._run.model, found.totals
+        if found.negative:
+            notes = ["Searched states of either sign. --no-negative keeps to 0 and above."]
+        else:
+            notes = ["Searched states of 0 and above. --negative searches below 0 too."]
+        if not found.complete:
+            notes.append(
+                "So many combinations of states can live together that only some were searched: "
+                "the smallest, the largest, and where the start leads."
+            )
+        sums = [
+            f"{text} = {size:g}" + (f", which is {name}" if name else "")
+            for text, size, name in zip(totals.texts(model.states), *totals[1:], strict=True)
+        ]
+        if sums and self._assumes_totals:
+            notes.append(
+                f"The equations conserve {' and '.join(sums)}. Where nothing gave a size it was "
+                "taken as 1, and R0 can depend on it: give yours with --population or --y0."
+            )
+        elif sums:
+            notes.append(f"The equations conserve {'; '.join(sums)}. Only such points are listed.")
+        return notes
+
+    def why_none_has_all(self, found: Any, derivative: Any) -> list[str]:
+        from fode_jax._analysis.search.faces import one_way_states
+        from fode_jax.models._binding import checked_params, scaled_params
+
+        run = self._run
+        if any(at.y.all() for at in found.points):
+            return []
+        values = checked_params(run.model, run.params, run.scenario)
+        moving = one_way_states(
+            run.model, scaled_params(run.model, values, derivative.q, run.scaling)
+        )
+        in_totals = dict(zip(run.model.states, found.totals.weights.any(axis=0), strict=True))
+        if moving := [state for state in moving if not in_totals[state]]:
+            return [
+                f"While all states are present, the equation of {', '.join(moving)} has only gains "
+                "or only losses, so it cannot rest. If it only counts, as deaths do, leave it out."
+            ]
+        if not found.points:
+            return [
+                "From no start did the rates come to balance. A state may grow without bound or "
+                "be driven below zero: `fode simulate` shows which."
+            ]
+        return []
