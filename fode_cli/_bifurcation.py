@@ -104,9 +104,10 @@ def bifurcation(
         tables, figures = _in_a_plane(run, search, operator, bounds, notes, as_json, bool(out))
     else:
         found, tables = _along_one(run, search, operator, bounds, notes, as_json)
-        figures = (
-            _diagrams(run, found, runs) | _by_order(run, search, operator, bounds) if out else {}
-        )
+        figures = _diagrams(run, found, runs) if out else {}
+        if out and "q" not in (*bounds, *run.model.parameters):
+            orders = {"q": (min(0.5, float(operator.q)), max(float(operator.q), 1))}
+            figures["stability_map"] = _map(run, search, operator, bounds | orders, figures).figure
     save(out, force, tables | _tables_of(runs), figures, quiet=as_json)
 
 
@@ -219,21 +220,24 @@ def _diagrams(run: Run, found: Any, runs: Any) -> dict[str, Any]:
     return figures
 
 
-def _map(run: Run, search: Search, operator: Any, bounds: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The figure of which equilibria are stable in a plane, and its axes."""
+def _map(
+    run: Run, search: Search, operator: Any, bounds: Mapping[str, Any], beside: Mapping[str, Any]
+) -> Any:
+    """Axes that show which equilibria are stable in a plane, coloured as those `beside`."""
     import numpy as np
 
     import fode_jax as fj
     from fode_jax._support.style import grid
     from fode_jax.models._binding import needs_order
+    from fode_jax.plots._axes import share_colours
 
     (first, across), (second, upward) = bounds.items()
     is_order = second == "q" and "q" not in run.model.parameters
     # Each cell needs a search of its own, unless only the order changes and nothing moves with it.
-    count = 41 if is_order and not needs_order(run.model, run.scaling) else 13
+    count, refine = (21, 4) if is_order and not needs_order(run.model, run.scaling) else (13, 3)
     values, levels = np.linspace(across[0], across[1], count), np.linspace(upward[0], upward[1], 13)
     options: dict[str, Any] = search.keywords | {
-        "refine": 3,
+        "refine": refine,
         "against": None if is_order else (second, levels),
     }
     derivative = operator.with_order(levels) if is_order else operator
@@ -241,14 +245,8 @@ def _map(run: Run, search: Search, operator: Any, bounds: Mapping[str, Any]) -> 
         update("Mapping the stable equilibria", None)
         stable = fj.stability_map(run.model, derivative, first, values, **options)
     figure, ((ax,),) = grid(1, height=3.8)
-    return figure, fj.plots.stability_map(stable, ax=ax)
-
-
-def _by_order(run: Run, search: Search, operator: Any, bounds: dict[str, Any]) -> dict[str, Any]:
-    if "q" in bounds or "q" in run.model.parameters:
-        return {}
-    orders = min(0.5, float(operator.q)), max(float(operator.q), 1)
-    return {"stability_map": _map(run, search, operator, bounds | {"q": orders})[0]}
+    share_colours(beside.values(), figure)
+    return fj.plots.stability_map(stable, ax=ax)
 
 
 def _in_a_plane(
@@ -282,6 +280,6 @@ def _in_a_plane(
     columns = ["curve", "kind", "branch", "changes_stability", *bounds, *run.model.states]
     figures = {}
     if draws:
-        figures["stability_map"], ax = _map(run, search, operator, bounds)
-        fj.plots.bifurcation_curves(curves, ax=ax)
+        ax = _map(run, search, operator, bounds, {})
+        figures["stability_map"] = fj.plots.bifurcation_curves(curves, ax=ax).figure
     return {"bifurcations": pd.DataFrame(steps, columns=columns)}, figures

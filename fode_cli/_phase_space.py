@@ -34,7 +34,7 @@ def basins(
     until: opt.Until = 10_000,
     refine: Annotated[
         int, Option(min=0, max=8, help="How often to halve the grid along the boundaries.")
-    ] = 3,
+    ] = 4,
     rtol: opt.Rtol = None,
     as_json: opt.Json = False,
     out: opt.Out = None,

@@ -1,5 +1,6 @@
 """`fode r0`."""
 
+import functools
 from typing import Annotated, Any
 
 from typer import Option
@@ -131,6 +132,8 @@ def _show(entry: Any, value: float, notes: list[str], tables: Any, method: str |
             shown = shown.rename(columns=lambda x: f"{across} = {x:.3g}")
         say("", "R0 over the ranges (--out or --json gives the whole grid):")
         show(shown)
+        if grid.isna().any(axis=None):
+            say("Where there is no value, this disease-free point does not exist or has no R0.")
 
 
 def _figures(results: dict[str, Any]) -> dict[str, Any]:
@@ -139,7 +142,7 @@ def _figures(results: dict[str, Any]) -> dict[str, Any]:
 
     drawers: dict[str, Any] = {
         "r0": plots.elasticity_bars,
-        "indices": plots.indices,
+        "indices": functools.partial(plots.indices, output="R0"),
         "map": plots.reproduction_map,
     }
     figures = {}

@@ -10,6 +10,7 @@ from . import models, plots
 from ._analysis.basins import basins
 from ._analysis.continuation import continuation
 from ._analysis.diagrams import bifurcation_diagram
+from ._analysis.equilibria import titled
 from ._analysis.maps import stability_map
 from ._analysis.stability import STABLE
 from ._analysis.survey import equilibria
@@ -21,7 +22,7 @@ from .plots._axes import equilibrium_colour
 
 Figures = Iterator[tuple[str, Figure]]
 # Beside the paper's two, a start of ours that loses the disease under memory too.
-BISTABLE_STARTS = {"A": (10, 3.5, 1.5), "B": (12.5, 1.35, 30.5), "C": (5, 1.35, 65)}
+BISTABLE_STARTS = {"A": (10, 3.5, 1.5), "B": (12.5, 1.35, 30.5), "C": (5, 1.35, 45)}
 _LONG = 20_000
 
 
@@ -74,8 +75,8 @@ def _overlay(model: Model, horizon: float, columns: dict[str, list[Run]]) -> Fig
 def _bistability(model: Model) -> Figure:
     """Where three starts lead, and the basins in the two planes that hold them."""
     rows = {"Khalil": Conformable(0.9), "Caputo": Caputo(0.9)}
-    figure, axes = grid(2, 3, width=3, height=2.9, sharex=True, sharey=True)
-    plane = {"S": np.linspace(0.25, 40, 17), "Y": np.linspace(0.5, 95, 17)}
+    figure, axes = grid(2, 3, width=3, height=2.9, sharex="col", sharey="col")
+    plane = {"S": np.linspace(0.25, 25, 13), "Y": np.linspace(0.1, 50, 13)}
     points = equilibria(model, scenario="bistable")
     for (name, derivative), (portrait, *panels) in zip(rows.items(), axes, strict=True):
         attractors = [at for at in points if at.stability(derivative) == STABLE]
@@ -93,8 +94,8 @@ def _bistability(model: Model) -> Figure:
             }
             plots.phase_portrait(sol, model.states, x="S", y="Y", ax=portrait, **style)
             for ax in (portrait, slices[start[1]]):
-                ax.plot(*start[::2], "o", ms=7, color=style["color"], mec="black", zorder=6)
-                ax.annotate(letter, start[::2], (5, 4), textcoords="offset points", weight="bold")
+                ax.plot(*start[::2], "o", ms=4, color=style["color"], mec="black", mew=0.5)
+                ax.annotate(letter, start[::2], (-11, 3), textcoords="offset points", weight="bold")
         plots.equilibria(attractors, derivative, ["S", "Y"], ax=portrait)
         portrait.set_title(typeset(f"{name}, q = 0.9"), size=10)
     keys: dict[str, Any] = {}
@@ -107,8 +108,11 @@ def _bistability(model: Model) -> Figure:
 
 def _salton_sea(model: Model) -> Figures:
     for scenario in ("bistable", "coexistence", "strong_predation"):
+        end = model.simulate(Caputo(1.0), [0, _LONG], scenario=scenario).ys[-1]
+        limit = min(equilibria(model, scenario=scenario), key=lambda at: np.linalg.norm(at.y - end))
+        goal = titled(model.equilibrium_names, limit.label)
         columns = {
-            name: _orders(scenario, 1, 0.9, 0.8, 0.7, kind=kind)
+            f"{name}, towards {goal}": _orders(scenario, 1, 0.9, 0.8, 0.7, kind=kind)
             for name, kind in (("Caputo", Caputo), ("Khalil", Conformable))
         }
         yield scenario, _overlay(model, 200, columns)
@@ -126,8 +130,8 @@ def _branches_and_map(
     plots.bifurcation_diagram(diagram, state, ax=top)
     found = continuation(model, Caputo(q), parameter, bounds, scenario=scenario)
     plots.branches(found, state, ax=top).set_title(typeset(f"Caputo, q = {q:g}"), size=10)
-    orders = Caputo(np.linspace(0.7, 1, 31))
-    stable = stability_map(model, orders, parameter, values[::4], scenario=scenario, refine=4)
+    orders = Caputo(np.linspace(0.7, 1, 16))
+    stable = stability_map(model, orders, parameter, values[::8], scenario=scenario, refine=4)
     plots.stability_map(stable, ax=bottom).set_title("stable equilibria", size=10)
     top.label_outer()
     return figure

@@ -126,7 +126,8 @@ def numbered(name: str, number: int) -> str:
 def titled(names: Mapping[str, str], label: str) -> str:
     """With the name that the model's paper gives it, as in "E3 (S+I)"."""
     published = names.get(label.partition(" #")[0])
-    return f"{published} ({label})" if published else label
+    text = "origin" if label == "none" else label
+    return f"{published} ({text})" if published else text
 
 
 def uses_time(model: Model) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 
 from .._derivatives import Derivative
 from .._support.names import require_known
@@ -28,46 +29,40 @@ class _Cell(NamedTuple):
 
 
 def _numbers(places: np.ndarray, attractors: list[list[Equilibrium]]) -> list[list[int]]:
-    """Tell apart the attractors of one face, by following each from where all exist."""
+    """Tell apart the attractors of one face, by their likeness to those where all exist."""
     most = max(map(len, attractors))
     if most < 2:
         return [[1] * len(own) for own in attractors]
-    usual = [at.number for at in max(attractors, key=len)]
-    numbers = [usual if len(own) == most else [] for own in attractors]
-    waiting = np.array([0 < len(own) < most for own in attractors])
-    distances, nearest = np.full(len(places), np.inf), np.zeros(len(places), int)
-
-    def spread_from(cell: int) -> None:
-        gaps = np.linalg.norm(places - places[cell], axis=1)
-        nearest[gaps < distances] = cell
-        np.minimum(distances, gaps, out=distances)
-
-    for cell in np.flatnonzero([len(own) == most for own in attractors]).tolist():
-        spread_from(cell)
-    while waiting.any():
-        cell = int(np.argmin(np.where(waiting, distances, np.inf)))
-        source = nearest[cell]
-        ours, theirs = (np.array([at.y for at in attractors[i]]) for i in (cell, source))
-        gaps = np.abs(ours[:, None] - theirs) / (np.abs(ours[:, None]) + np.abs(theirs) + 1e-300)
-        pairs = zip(*linear_sum_assignment(gaps.sum(axis=-1)), strict=True)
-        matched = {i: numbers[source][j] for i, j in pairs}
-        spare = [number for number in usual if number not in matched.values()]
-        numbers[cell] = [matched.get(i) or spare.pop(0) for i in range(len(ours))]
-        waiting[cell] = False
-        spread_from(cell)
+    full = [cell for cell, own in enumerate(attractors) if len(own) == most]
+    usual, numbers = np.array([at.number for at in attractors[full[0]]]), []
+    for own, nearest in zip(attractors, KDTree(places[full]).query(places)[1], strict=True):
+        theirs = np.array([at.y for at in attractors[full[nearest]]])
+        ours = np.reshape([at.y for at in own], (-1, 1, theirs.shape[1]))
+        gaps = np.abs(ours - theirs) / (np.abs(ours) + np.abs(theirs) + 1e-300)
+        numbers.append(usual[linear_sum_assignment(gaps.sum(axis=-1))[1]].tolist())
     return numbers
 
 
-def _by_label(cells: list[_Cell], names: list[str]) -> dict[str, np.ndarray]:
-    """For each kind of equilibrium, the cells where it is stable."""
+def _merge_beyond_a_cusp(numbers: list[list[int]], sources: np.ndarray) -> list[list[int]]:
+    """Where one attractor turns smoothly into another, a border would pass for a bifurcation."""
+    alone = np.array([own[0] if len(own) == 1 else 0 for own in numbers])[sources]
+    neighbours = (alone[1:], alone[:-1]), (alone[:, 1:], alone[:, :-1])
+    if any(np.any((a != b) & (a > 0) & (b > 0)) for a, b in neighbours):
+        first = min(number for own in numbers for number in own)
+        return [[first] if len(own) == 1 else own for own in numbers]
+    return numbers
+
+
+def _by_label(cells: list[_Cell], names: list[str], sources: np.ndarray) -> dict[str, np.ndarray]:
+    """For each kind of equilibrium, where on the grid it is stable."""
     places = np.array([cell.point for cell in cells])
     places = places / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
     stable = {}
     for name in names:
         own = [[at for at in cell.attractors if at.name == name] for cell in cells]
-        numbers = _numbers(places, own)
+        numbers = _merge_beyond_a_cusp(_numbers(places, own), sources)
         for number in sorted({number for row in numbers for number in row}) or [1]:
-            stable[numbered(name, number)] = np.array([number in row for row in numbers])
+            stable[numbered(name, number)] = np.array([number in row for row in numbers])[sources]
     return stable
 
 
@@ -135,8 +130,8 @@ def stability_map(
         return np.array(codes)
 
     grid = refined([np.ravel(x).astype(float) for x in (values, levels)], refine, classify)
-    stable = _by_label(cells, list(names))
-    cube = np.array([own[grid.sources] for own in stable.values()], bool)
+    stable = _by_label(cells, list(names), grid.sources)
+    cube = np.array(list(stable.values()), bool)
     coords = {"equilibrium": list(stable), parameter: grid.axes[0], second: grid.axes[1]}
     found = xr.DataArray(cube.reshape(-1, *grid.codes.shape), coords, list(coords), name="stable")
     titles = [titled(model.equilibrium_names, label) for label in stable]

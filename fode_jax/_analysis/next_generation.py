@@ -56,6 +56,7 @@ class Split(NamedTuple):
     """A disease-free point, and how to split the infected states' Jacobian there or nearby."""
 
     y: np.ndarray
+    rows: list[int]  # of the infected states
     params: Mapping[str, Any]
     gains: Callable[[Any, Mapping[str, Any]], Gains]
 
@@ -114,10 +115,12 @@ def split_at(
         )
     if new_infections is None:
         reading = choose_reading(model, tuple(rows), point, params)
-        return Split(point, params, functools.partial(split_gains, model, tuple(rows), reading))
+        return Split(
+            point, rows, params, functools.partial(split_gains, model, tuple(rows), reading)
+        )
     if isinstance(new_infections, Mapping):
         require_known("infected state", new_infections, infected)
-    return Split(point, params, functools.partial(_users_gains, model, rows, new_infections))
+    return Split(point, rows, params, functools.partial(_users_gains, model, rows, new_infections))
 
 
 def undefined_because(transitions: np.ndarray) -> str | None:

@@ -22,6 +22,8 @@ from .next_generation import Split, generations, radius, split_at, undefined_bec
 from .search.newton import Equations, Start, settle
 from .search.probes import in_chunks
 
+_ITERATIONS = 20
+
 
 class _Number:
     """R0 near one disease-free point, with the split that holds there."""
@@ -85,6 +87,36 @@ class _Number:
         gradient = np.einsum("i,ijp,j->p", w, slopes, v) / (w @ v)
         return value**self._power, self._power * value ** (self._power - 1) * gradient
 
+    def _across_faces(self, equations: Equations) -> Any:
+        """Newton's method on the uninfected states, which may become 0 or leave it."""
+        healthy = np.delete(np.arange(len(self._split.y)), self._split.rows)
+        known, base = np.isfinite(self._totals.sizes), jnp.asarray(self._split.y)
+
+        def residuals(part: Any) -> Any:
+            y = base.at[healthy].set(part)
+            rates = at_rest(self._at.model)(0.0, y, equations.params)
+            return jnp.r_[rates[healthy], (equations.weights @ y - equations.totals)[known]]
+
+        def improve(_: int, part: Any) -> Any:
+            return part - jnp.linalg.lstsq(jax.jacfwd(residuals)(part), residuals(part))[0]
+
+        part = jax.lax.fori_loop(0, _ITERATIONS, improve, base[healthy])
+        return base.at[healthy].set(jnp.where(jnp.abs(part) > 1e-11 * base.max(), part, 0))
+
+    def _at_each(self, columns: dict[str, np.ndarray], may_change_face: bool) -> Any:
+        """Whether the point exists, and F and V there."""
+
+        def one(changes: Mapping[str, Any]) -> Any:
+            params, totals = self._effective(changes), self._totals
+            equations = Equations(params, totals.weights, totals.sizes_at(params))
+            y = self._across_faces(equations) if may_change_face else self._split.y
+            start = Start(jnp.sign(y), jnp.log(jnp.where(y == 0, 1, jnp.abs(y))), True)
+            settled = settle(self._at.model, equations, start)
+            exists = settled.found & jnp.all(settled.y >= 0)
+            return exists, *self._split.matrices(settled.y, params, self._whole_cycle)
+
+        return in_chunks(jax.jit(jax.vmap(one)), columns, 256)
+
     def over(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """NaN where the disease-free point does not exist, or R0 is not defined."""
         require_known("parameter", columns, self.inputs)
@@ -92,13 +124,13 @@ class _Number:
             ends = {name: pick(x) for name, x in columns.items() if name in self._at.params}
             checked_params(self._at.model, {**self._at.params, **ends}, None)
 
-        def one(changes: Mapping[str, Any]) -> Any:
-            params, totals = self._effective(changes), self._totals
-            equations = Equations(params, totals.weights, totals.sizes_at(params))
-            settled = settle(self._at.model, equations, Start.at(self._split.y))
-            return settled.found, *self._split.matrices(settled.y, params, self._whole_cycle)
-
-        found = in_chunks(jax.jit(jax.vmap(one)), dict(columns), 256)
+        exist, new, transitions = self._at_each(dict(columns), False)
+        if not exist.all():
+            # The states present may differ there, as the vaccinated do when their rate is 0.
+            again = self._at_each({name: x[~exist] for name, x in columns.items()}, True)
+            new[~exist], transitions[~exist] = again[1:]
+            exist[~exist] = again[0]
+        found = exist, new, transitions
         return np.array(
             [
                 radius(new, transitions) ** self._power

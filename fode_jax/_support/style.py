@@ -42,7 +42,7 @@ def panels(
             (i % columns * width + left) / _WIDTH,
             ((rows - 1 - i // columns) * height + bottom) / total,
             (width - left - 0.2) / _WIDTH,
-            (height - bottom - 0.1) / total,
+            (height - bottom - 0.16) / total,
         )
         for i in range(count)
     ]

@@ -2,7 +2,7 @@
 
 import itertools
 import weakref
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -63,6 +63,12 @@ def _place(ax: Axes, kind: str, key: Any, usual: Mapping[Any, int], count: int) 
         choices = itertools.chain(wanted, range(len(usual), count), itertools.count(bool(usual)))
         taken[key] = next(place for place in choices if place not in taken.values())
     return taken[key]
+
+
+def share_colours(figures: Iterable[Figure], new: Figure) -> None:
+    """Let a new figure go on with the colours of the first of those before it."""
+    if (first := next(iter(figures), None)) is not None:
+        _taken[new] = _taken.setdefault(first, {})
 
 
 def order_style(ax: Axes, order: Hashable) -> dict[str, Any]:

@@ -135,6 +135,6 @@ def successive_maxima(diagram: "xr.Dataset", state: str, *, ax: Axes | None = No
     ax, (parameter,) = new_axes(ax), diagram["ok"].dims
     maxima = diagram["maxima"].sel(state=state).values
     values = np.repeat(diagram[parameter].values, maxima.shape[1])
-    ax.plot(values, maxima.ravel(), ".", color="black", ms=2, mew=0, rasterized=True)
+    ax.plot(values, maxima.ravel(), ".", color="black", ms=2.5, mew=0, rasterized=True)
     ax.set(xlabel=input_label(str(parameter)), ylabel=typeset(f"maxima of {state}"))
     return ax

@@ -58,7 +58,7 @@ def basins(found: "xr.Dataset", *, ax: Axes | None = None) -> Axes:
     basin, ax = found["basin"], new_axes(ax)
     if basin.ndim == 1:
         basin = basin.expand_dims({"": [0, 1]}, axis=1)
-        ax.set(yticks=[])
+        ax.set(yticks=[], ylim=(0, 1))
     if basin.ndim != 2:
         raise ValueError("Basins can be drawn over one or two states. Select the others with .sel.")
     labels = [*found["attractor"].values, "failed", "undecided"]

@@ -62,16 +62,15 @@ def elasticity_bars(found: "xr.Dataset", *, ax: Axes | None = None) -> Axes:
 
 def indices(
     found: "xr.Dataset",
-    output: str | None = None,
+    output: str,
     summary: str = "final",
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The global sensitivity indices of one summary of one state; or those of R0."""
-    ax, own, subject, states = new_axes(ax), found, "R0", []
+    """The global sensitivity indices of one summary of one state; or of the output "R0"."""
+    ax, own, subject, states = new_axes(ax), found, output, []
     if "output" in found.dims:
         states = list(found["output"].values)
-        output = output or states[0]
         own, subject = found.sel(output=output, summary=summary), f"the {summary} {output}"
     if found.attrs["method"] == "prcc":
         own = own.sortby(abs(own["prcc"]))

@@ -195,6 +195,9 @@ def test_the_cusp_of_the_budworm():
     cubics = np.stack([r / K, -r, r / K + 1, -r], axis=-1).reshape(-1, 4)
     three_roots = [np.isreal(np.roots(cubic)).all() for cubic in cubics]
     assert np.array_equal(stable.sum("equilibrium").values.ravel() == 2, three_roots)
+    options["against"] = "K", np.linspace(3, 12, 7)
+    beyond = fj.stability_map(BUDWORM, fj.Caputo(0.9), *coarse, **options)
+    assert beyond.sel(equilibrium="N").all() and beyond.sel(equilibrium="N #2").any()
 
 
 def test_curves_of_crossings_and_of_hopf_points_against_the_order():

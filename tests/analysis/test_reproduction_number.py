@@ -134,3 +134,10 @@ def test_partial_rank_correlations_against_the_formula_for_three_variables():
         lambda d: d["prcc_low"][0] * d["prcc_high"][0] > 0,
     ):
         assert stats.binomtest(int(sum(map(alarm, draws))), 400, 0.05).pvalue > 0.001
+
+
+@pytest.mark.parametrize("usual", [0, 0.02])
+def test_a_map_reaches_points_with_other_states_present(usual):
+    equations = {"S": "1 - S*I - nu*S - S/100", "V": "nu*S - V/100", "I": "S*I - 10*I"}
+    at = fj.equilibria(fj.Model.from_equations(equations, infected=["I"]), {"nu": usual})[0]
+    np.testing.assert_allclose(fj.reproduction_map(at, {"nu": [0, 0.01, 0.09]}), [10, 5, 1])

@@ -114,6 +114,8 @@ def test_global_indices_of_an_additive_model(over_draws):
     np.testing.assert_allclose(
         run("morris")["mu_star"], np.array([1, 2, 0]) * (0.95 if over_draws else 1), atol=0.01
     )
+    ranks = run("prcc")
+    assert np.all(ranks["prcc"][:2] > 0.9) and ranks["p_value"][2] > 0.001
     by_gradient = run("derivative")
     np.testing.assert_allclose(by_gradient["mean_square"], [1, 4, 0], atol=1e-6)
     if not over_draws:

@@ -5,11 +5,12 @@ import fode_inference as fi
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, Event, LocalCluster
 from support import ROOT, SAVED_FIT, exact_ml, start, wait_for
 
 import fode_jax as fj
 from fode_jax._batches import sweep as sweeps
+from fode_jax._batches.cluster import run_tasks
 
 DECAY, TIMES = fj.models.get("decay"), np.linspace(0, 2, 5)
 
@@ -159,3 +160,23 @@ def test_other_settings_discard_a_checkpoint_only_with_force(tmp_path):
     (out / "sweep.nc").write_text("mine")
     with pytest.raises(FileExistsError, match="would be replaced"):
         fj.sweep(*arguments, y0=[1.0], force=True)
+
+
+def test_more_tasks_are_sent_when_workers_join():
+    """No task can finish until eight are in flight, which one thread has no room for."""
+
+    def factory():
+        return lambda item: Event("all sent").wait(60)
+
+    options = {"processes": False, "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+
+        def items():
+            yield from range(3)
+            cluster.scale(3)
+            yield from range(3, 7)
+            Event("all sent").set()
+            yield 7
+
+        found = dict(run_tasks(factory, (), items(), client))
+    assert found == dict.fromkeys(range(8), True)

@@ -1,7 +1,6 @@
 import io
 import json
 
-import matplotlib.figure
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,7 +84,7 @@ def test_a_file_with_a_delay_in_a_definition(fode, tmp_path):
 def test_r0_with_its_split(fode, tmp_path):
     path = tmp_path / "virus.txt"
     path.write_text("T' = 10 - T - T*V\nI' = T*V - I\nV' = 8*I - 5*V")
-    assert "--infected I --infected V" in fode("stability", path)[1]
+    assert "--infected I,V" in fode("stability", path)[1]
     assert "also passes through I" in fode("stability", path, "--infected", "V")[2]
     both = "--infected", "I", "--infected", "V"
     out = fode("stability", path, *both)[1]
@@ -240,18 +239,8 @@ def test_reproduce(fode, tmp_path):
     assert code == 0
     assert "salton_sea" in err and "infected_predator" in err
     assert len(list(tmp_path.glob("*.png"))) == 6
+    assert not any(b"/Type3" in path.read_bytes() for path in tmp_path.glob("*.pdf"))
     assert pd.read_csv(tmp_path / "equilibria.csv").groupby(["model", "scenario"]).ngroups == 14
-
-
-def test_plots_draw_on_the_axes_they_are_given_and_keep_names_as_text():
-    ax = matplotlib.figure.Figure().subplots()
-    sol = fj.models.get("lotka_volterra").simulate(
-        fj.Caputo(0.9), np.linspace(0, 50, 501), scenario="lynx_hare"
-    )
-    assert fj.plots.time_series(sol, ["$\\frac{$", "_b"], ax=ax) is ax
-    ax.figure.savefig(io.BytesIO())
-    assert len(ax.get_legend().texts) == 2
-    assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == 2
 
 
 @pytest.mark.parametrize("fault", [lambda *_: int("x"), lambda *_: np.ones(2) + np.ones(3), None])

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fode_jax._support.names import as_label
-from fode_jax._support.style import BLUE, COLOURS, GREY, ORANGE, panels
+from fode_jax._support.style import BLUE, COLOURS, GREY, ORANGE, lettered, panels
+from fode_jax._support.typeset import typeset
 
 # Points that are drawn of a pair or a trace. More would look the same.
 _MOST_POINTS = 500
@@ -74,7 +74,7 @@ def two_fits(series: Sequence[Series], timeline: Timeline, labels: Sequence[str]
         styles = zip((one.curve, one.other), labels, (BLUE, ORANGE), ("-", "--"), strict=True)
         for band, label, colour, dashes in styles:
             ax.fill_between(timeline.times, *band[::2], color=colour, alpha=0.22, lw=0)
-            ax.plot(timeline.times, band[1], color=colour, ls=dashes, label=as_label(label))
+            ax.plot(timeline.times, band[1], color=colour, ls=dashes, label=typeset(label))
 
     return _over_the_data(series, timeline, draw, 2)
 
@@ -97,7 +97,7 @@ def _over_the_data(
         for i, time in enumerate(timeline.changes):
             ax.axvline(time, color=ORANGE, ls="--", label=None if i else "change")
         _frame(ax, one)
-        ax.set(xlabel=as_label(timeline.label), ylabel=as_label(one.label[:32]))
+        ax.set(xlabel=typeset(timeline.label), ylabel=typeset(one.label[:32]))
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         if timeline.is_log:
             ax.set_xscale("log")
@@ -106,7 +106,7 @@ def _over_the_data(
         key: x for ax in axes for x, key in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     figure.legend(handles.values(), handles, loc="upper center", ncols=keys, frameon=False)
-    return figure
+    return lettered(figure)
 
 
 def _show_dates(ax: Axes, start: dt.datetime | None, most: int) -> None:
@@ -143,7 +143,7 @@ def _density(ax: Axes, marginal: Marginal, kind: str) -> None:
         ax.plot(*marginal.prior, color=ORANGE, ls="--", label="prior")
     label = f"{kind} draws"
     ax.stairs(marginal.heights, marginal.edges, fill=True, color=BLUE, alpha=0.6, label=label)
-    ax.set(xlabel=as_label(marginal.name[:30]), yticks=[], ylim=(0, 1.15 * marginal.heights.max()))
+    ax.set(xlabel=typeset(marginal.name[:30]), yticks=[], ylim=(0, 1.15 * marginal.heights.max()))
     ax.spines["left"].set_visible(False)
     ax.xaxis.set_major_locator(MaxNLocator(3))
 
@@ -153,7 +153,7 @@ def prior_and_posterior(marginals: Sequence[Marginal], kind: str) -> Figure:
     for ax, marginal in zip(axes, marginals, strict=True):
         _density(ax, marginal, kind)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=2, frameon=False)
-    return figure
+    return lettered(figure)
 
 
 def order(marginals: Sequence[Marginal], kind: str) -> Figure:
@@ -163,12 +163,12 @@ def order(marginals: Sequence[Marginal], kind: str) -> Figure:
         ax.axvline(1, color="black", ls=":", label="ordinary model")
         ax.xaxis.set_major_locator(MaxNLocator(6))
     axes[0].legend(frameon=False, fontsize=9)
-    return figure
+    return lettered(figure)
 
 
 def _short(name: str) -> str:
     """Both ends of a long name, which has its group at the end."""
-    return as_label(name if len(name) <= 17 else f"{name[:9]}…{name[-7:]}")
+    return typeset(name if len(name) <= 17 else f"{name[:9]}…{name[-7:]}")
 
 
 def _to_unit(values: np.ndarray) -> np.ndarray:
@@ -233,7 +233,7 @@ def residuals(columns: Sequence[Residuals], time_label: str, start: dt.datetime 
             own, colour = column.groups == group, COLOURS[group % len(COLOURS)]
             left.plot(column.times[own], column.values[own], "o-", ms=3, lw=0.6, color=colour)
         left.axhline(0, color=GREY, lw=0.8)
-        left.set(xlabel=as_label(time_label), ylabel=as_label(f"{column.label}: residual"))
+        left.set(xlabel=typeset(time_label), ylabel=typeset(f"{column.label}: residual"))
         by_chance = 2 / math.sqrt(len(column.values))
         right.axhspan(-by_chance, by_chance, color=GREY, alpha=0.2, lw=0)
         lags = 1 + np.arange(len(column.autocorrelations))
@@ -244,7 +244,7 @@ def residuals(columns: Sequence[Residuals], time_label: str, start: dt.datetime 
         for ax in (left, right):
             ax.xaxis.set_major_locator(MaxNLocator(5, integer=ax is right, steps=[1, 2, 5, 10]))
         _show_dates(left, start, 4)
-    return figure
+    return lettered(figure)
 
 
 def ranks(
@@ -256,5 +256,5 @@ def ranks(
     for ax, (name, values) in zip(axes, by_name.items(), strict=True):
         ax.axhspan(band[0], band[1], color=GREY, alpha=0.25, lw=0)
         ax.hist(values, edges, color=BLUE, alpha=0.8, rwidth=0.9)
-        ax.set(xlabel=as_label(f"rank of {name[:20]}"), ylabel="count")
-    return figure
+        ax.set(xlabel=typeset(f"rank of {name[:20]}"), ylabel="count")
+    return lettered(figure)
