@@ -1,13 +1,14 @@
 """`fode bifurcation`."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any
 
 from typer import Option
 
+from fode_jax._support.names import require_known
 from fode_jax._support.progress import reporting
 
 from . import _options as opt
+from ._bifurcation_figures import against_r0, diagrams, stable_regions
 from ._console import complain, reserve, save, say, show, show_json
 from ._drawing import has_equilibria
 from ._invasion import invasion, usual_point
@@ -19,11 +20,11 @@ _MEANINGS = {
     "hopf": "At a Hopf point, oscillations begin or end.",
     "fold": "At a fold, two equilibria meet and vanish.",
     "transcritical": "At a transcritical point, two equilibria cross and trade stability.",
-    "forward": "Forward: the invader persists only where it can invade (R0 above 1).",
-    "backward": "Backward: an equilibrium with the invader exists even where it cannot invade "
-    "(R0 below 1), so pushing R0 just under 1 need not remove it.",
-    "pitchfork": "At a pitchfork, a mirrored pair of equilibria branches off: on the unstable side "
-    "if it is supercritical, and on the other if it is subcritical.",
+    "forward": "Forward: the invader persists only where it can invade.",
+    "backward": "Backward: an equilibrium with the invader exists even where it cannot invade, so "
+    "going just past this threshold need not remove it.",
+    "pitchfork": "At a pitchfork, a mirrored pair of equilibria branches off. If it is "
+    "supercritical they take over its stability, and if subcritical they are unstable.",
 }
 
 Output = tuple[dict[str, Any], dict[str, Any]]
@@ -56,6 +57,10 @@ def bifurcation(
     points: Annotated[
         int, Option(min=3, max=10_000_000, help="The number of output times, for --maxima.")
     ] = 8001,
+    states: Annotated[
+        list[str] | None,
+        Option(metavar="STATES", help="Those to draw. Default: up to six, with the infected."),
+    ] = None,
     rtol: opt.Rtol = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
@@ -80,7 +85,7 @@ def bifurcation(
 
     operator, search = run.derivative(derivative, order), Search(run, population, negative)
     run.require_order(derivative, ranges)
-    runs = None
+    runs, drawn = None, _drawn_states(run, states)
     if until and out:
         ((parameter, values),) = opt.axes(ranges, 201 if maxima else 101).items()
         simulate: Any = fj.successive_maxima if maxima else fj.bifurcation_diagram
@@ -96,18 +101,23 @@ def bifurcation(
         if as_json:
             show_json({"parameter": parameter, "states": run.model.states, "points": None})
         tables = {"bifurcations": _points(run, parameter, []), **_tables_of(runs)}
-        save(out, force, tables, _diagrams(run, None, runs), quiet=as_json)
+        save(out, force, tables, diagrams(drawn, None, runs), quiet=as_json)
         return
     bounds = {name: parts[:2] for name, parts in ranges.items()}
-    notes = search.account(search.at(operator, opt.middles(ranges)))
+    middle = search.at(operator, opt.middles(ranges))
+    notes = [*search.why_none_has_all(middle), *search.account(middle)]
     if len(bounds) == 2:
         tables, figures = _in_a_plane(run, search, operator, bounds, notes, as_json, bool(out))
     else:
         found, tables = _along_one(run, search, operator, bounds, notes, as_json)
-        figures = _diagrams(run, found, runs) if out else {}
+        figures = diagrams(drawn, found, runs) if out else {}
+        if out and (by_r0 := against_r0(found, middle.points, *bounds.values())):
+            figures["against_r0"] = diagrams(run.model.infected[:2], by_r0, None)["branches"]
         if out and "q" not in (*bounds, *run.model.parameters):
             orders = {"q": (min(0.5, float(operator.q)), max(float(operator.q), 1))}
-            figures["stability_map"] = _map(run, search, operator, bounds | orders, figures).figure
+            figures["stability_map"] = stable_regions(
+                run, search, operator, bounds | orders, figures
+            ).figure
     save(out, force, tables | _tables_of(runs), figures, quiet=as_json)
 
 
@@ -153,7 +163,11 @@ def _r0_at(search: Search, operator: Any, parameter: str, point: Any) -> float:
     entries = [invasion(at) for at in found]
     own = [i for i, at in enumerate(found) if at.name == point.branch and entries[i]["R0"]]
     chosen = own[0] if len(own) == 1 else usual_point(found, entries)
-    return float("nan") if chosen is None else entries[chosen]["R0"]
+    if chosen is None:
+        return float("nan")
+    # Of several strains, a threshold belongs to the one whose R0 is 1 there.
+    routes = entries[chosen]["R0_by_route"].values()
+    return next((r0 for r0 in routes if abs(r0 - 1) < 1e-6), entries[chosen]["R0"])
 
 
 def _along_one(
@@ -196,57 +210,13 @@ def _explain(words: set[str], notes: list[str]) -> None:
     say(*notes)
 
 
-def _diagrams(run: Run, found: Any, runs: Any) -> dict[str, Any]:
-    from fode_jax import plots
-    from fode_jax._support.style import grid
-
-    states = list(run.model.states)
-    if len(states) > _MOST_PANELS:
-        states = list(dict.fromkeys([states[0], *run.model.infected, *states]))[:_MOST_PANELS]
-    layers = {"branches": [(plots.branches, found)] if found else []}
-    if runs is not None and "maxima" in runs:
-        layers["maxima"] = [(plots.successive_maxima, runs)]  # type: ignore[list-item]
-    elif runs is not None:
-        layers["branches"].insert(0, (plots.bifurcation_diagram, runs))  # type: ignore[arg-type]
-    figures = {}
-    for name in [name for name in layers if layers[name]]:
-        figures[name], axes = grid(len(states), height=2.6, sharex=True)
-        for state, (ax,) in zip(states, axes, strict=True):
-            for draw, result in layers[name]:
-                draw(result, state, ax=ax)
-            ax.label_outer()
-            if state != states[0] and ax.get_legend():
-                ax.get_legend().remove()
-    return figures
-
-
-def _map(
-    run: Run, search: Search, operator: Any, bounds: Mapping[str, Any], beside: Mapping[str, Any]
-) -> Any:
-    """Axes that show which equilibria are stable in a plane, coloured as those `beside`."""
-    import numpy as np
-
-    import fode_jax as fj
-    from fode_jax._support.style import grid
-    from fode_jax.models._binding import needs_order
-    from fode_jax.plots._axes import share_colours
-
-    (first, across), (second, upward) = bounds.items()
-    is_order = second == "q" and "q" not in run.model.parameters
-    # Each cell needs a search of its own, unless only the order changes and nothing moves with it.
-    count, refine = (21, 4) if is_order and not needs_order(run.model, run.scaling) else (13, 3)
-    values, levels = np.linspace(across[0], across[1], count), np.linspace(upward[0], upward[1], 13)
-    options: dict[str, Any] = search.keywords | {
-        "refine": refine,
-        "against": None if is_order else (second, levels),
-    }
-    derivative = operator.with_order(levels) if is_order else operator
-    with reporting(None) as update:
-        update("Mapping the stable equilibria", None)
-        stable = fj.stability_map(run.model, derivative, first, values, **options)
-    figure, ((ax,),) = grid(1, height=3.8)
-    share_colours(beside.values(), figure)
-    return fj.plots.stability_map(stable, ax=ax)
+def _drawn_states(run: Run, named: list[str] | None) -> list[str]:
+    states = run.model.states
+    if chosen := opt.names(named):
+        require_known("state", chosen, states)
+        return chosen
+    first = list(dict.fromkeys([states[0], *run.model.infected, *states]))[:_MOST_PANELS]
+    return [state for state in states if state in first]
 
 
 def _in_a_plane(
@@ -280,6 +250,6 @@ def _in_a_plane(
     columns = ["curve", "kind", "branch", "changes_stability", *bounds, *run.model.states]
     figures = {}
     if draws:
-        ax = _map(run, search, operator, bounds, {})
+        ax = stable_regions(run, search, operator, bounds, {})
         figures["stability_map"] = fj.plots.bifurcation_curves(curves, ax=ax).figure
     return {"bifurcations": pd.DataFrame(steps, columns=columns)}, figures

@@ -11,7 +11,7 @@ _MOST_SHOWN = 12
 def invasion(at: Any, split: Mapping[str, str] | None = None) -> dict[str, Any]:
     """R0 is None at a point that is not free of the disease."""
     import fode_jax as fj
-    from fode_jax._analysis.next_generation import IncompleteInfection
+    from fode_jax._analysis.next_generation import IncompleteInfection, by_route
 
     states = list(at.model.infected)
     if split and not states:
@@ -32,6 +32,8 @@ def invasion(at: Any, split: Mapping[str, str] | None = None) -> dict[str, Any]:
     try:
         found["R0"] = fj.reproduction_number(at, new_infections=split)
         found["R0_whole_cycle"] = fj.reproduction_number(at, whole_cycle=True, new_infections=split)
+        routes = by_route(new, transitions).items()
+        found["R0_by_route"] = {"+".join(states[i] for i in own): r0 for own, r0 in routes}
     except ValueError as error:
         found["R0_doubt"] = str(error)
     return found
@@ -92,6 +94,9 @@ def remarks(entry: Mapping[str, Any]) -> list[str]:
             f"R0 = {entry['R0']:.4g} counts each passage to a vector or a free stage as a "
             f"generation. For one whole cycle, from host to host, it is {whole:.4g}."
         )
+    if len(entry["R0_by_route"]) > 1:
+        each = ", ".join(f"{r0:.4g} for {route}" for route, r0 in entry["R0_by_route"].items())
+        found.append(f"R0 is the largest of separate infections: {each}.")
     if entry["R0"] < 1 and entry["stability"] == "unstable":
         found.append(
             f"At {entry['label']} R0 is below 1, so the disease cannot invade. That point is "

@@ -14,6 +14,9 @@ from ._drawing import has_equilibria, smoothly
 from ._run import Run
 from ._search import Search
 
+# Equilibria are marked up to this many widths of the runs away from them.
+_BEYOND = 1
+
 
 def basins(
     model: opt.ModelName,
@@ -50,6 +53,7 @@ def basins(
     reserve(out, "basins", force)
     run = Run(model, scenario, param, y0, scaling)
     import fode_jax as fj
+    from fode_jax._analysis.equilibria import titled
     from fode_jax._support.style import grid
 
     states, operator = run.model.states, run.derivative(derivative, order)
@@ -67,11 +71,17 @@ def basins(
     if not found.sizes["attractor"]:
         complain("No equilibrium attracts here, so there are no basins. See `fode stability`.")
         raise Exit(FAILED)
-    labels = [*found["attractor"].values, "failed", "undecided"]
+    labels = [*(titled({}, label) for label in found["attractor"].values), "failed", "undecided"]
     table = found["basin"].to_dataframe()
     table["leads_to"] = [labels[code] for code in table["basin"]]
     shares = table["leads_to"].value_counts(normalize=True).rename("share of starts")
-    summary = found["attractors"].to_pandas().join(shares, how="outer").rename_axis("leads to")
+    summary = (
+        found["attractors"]
+        .to_pandas()
+        .set_axis(labels[:-2])
+        .join(shares, how="outer")
+        .rename_axis("leads to")
+    )
     summary = summary.fillna({shares.name: 0})
     if as_json:
         axes = {dim: found[dim].values for dim in found["basin"].dims}
@@ -81,7 +91,7 @@ def basins(
         if len(starts) == 1:
             _say_stretches(table["leads_to"])
         if "undecided" in shares:
-            say("", "Undecided runs oscillate, or are still on their way: try a larger --until.")
+            say("", "Undecided runs oscillate, lie on a boundary, or need a larger --until.")
     if out is not None:
         figure, ((ax,),) = grid(1, height=4 if len(starts) == 2 else 1.2)
         fj.plots.basins(found, ax=ax)
@@ -172,7 +182,7 @@ def portrait(
 
 
 def _finish(run: Run, axes: Sequence[Any], operators: Sequence[Any], shown: list[str]) -> None:
-    """Give the panels the same limits, and mark the equilibria that lie within them."""
+    """Give the panels the same limits, and mark the equilibria that lie near the runs."""
     import numpy as np
 
     from fode_jax import plots
@@ -181,11 +191,13 @@ def _finish(run: Run, axes: Sequence[Any], operators: Sequence[Any], shown: list
     limits = np.array([[getattr(ax, f"get_{key}")() for key in keys] for ax in axes])
     low, high = limits[..., 0].min(axis=0), limits[..., 1].max(axis=0)
     columns = [run.model.states.index(state) for state in shown]
+    near, reach = [], np.array([low, high]) + _BEYOND * np.array([low - high, high - low])
     for ax, operator in zip(axes, operators, strict=True):
         if has_equilibria(run.model, operator):
-            found = Search(run, None, None).at(operator).points
-            inside = [
-                at for at in found if np.all((low <= at.y[columns]) & (at.y[columns] <= high))
-            ]
-            plots.equilibria([at for at in inside if at.pinned], operator, shown, ax=ax)
+            found = [at for at in Search(run, None, None).at(operator).points if at.pinned]
+            own = [at for at in found if np.all(np.clip(at.y[columns], *reach) == at.y[columns])]
+            plots.equilibria(own, operator, shown, ax=ax)
+            near += [at.y[columns] + side * 0.03 * (high - low) for at in own for side in (-1, 1)]
+    low, high = np.min([low, *near], axis=0), np.max([high, *near], axis=0)
+    for ax in axes:
         ax.set(**{key: (a, b) for key, a, b in zip(keys, low, high, strict=True)})

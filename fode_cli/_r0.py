@@ -85,7 +85,9 @@ def r0(
     notes = [f"At {e['label']} it is {e['R0']:.6g}: --at '{e['label']}'." for e in others]
     notes += search.account(found)[1:]
     if as_json:
-        head = {key: entry[key] for key in ("infected", "F", "V", "y", "R0_whole_cycle")}
+        head = {
+            key: entry[key] for key in ("infected", "F", "V", "y", "R0_whole_cycle", "R0_by_route")
+        }
         head |= {"R0": float(local["value"]), "at": point.label, "notes": notes}
         show_json(head | {"sensitivity": tables["r0"]} | dict(list(tables.items())[1:]))
     else:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fode_jax._support.names import derivative_named
+from fode_jax._support.names import derivative_named, unknown_name
 
 from . import _options as opt
 from ._console import complain, repeat_doubts
@@ -47,6 +47,10 @@ class Run:
         listed = {state: own for state, own in self._doses.items() if not isinstance(own, str)}
         self.model = with_parameters_of(self.model, with_numbers(listed, self.model, self._clock))
         idle = {n: x for n, x in file.helpers.items() if n not in self.model.parameters}
+        self.unused_values = {name: x for name, x in idle.items() if not isinstance(x, str)}
+        if unknown := [name for name in varied if name not in (*self.model.parameters, "q")]:
+            message = unknown_name("parameter", unknown[0], self.model.parameters)
+            raise ValueError(f"{message} To vary the order, call it q.")
         values = file.params | file.helpers | given
         self.params = {name: value for name, value in values.items() if name not in idle}
         self.written_order = ",".join(map(repr, file.orders)) or "1"

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from ._console import complain
 from ._run import Run
 
 
@@ -11,7 +12,7 @@ class Search:
     def __init__(self, run: Run, population: float | None, negative: bool | None) -> None:
         from fode_jax._analysis.survey import Scope
 
-        self._run, self._assumes_totals = run, False
+        self._run, self._made_up_start = run, False
         self._scope = Scope(run.y0 or None, population, negative, run.scenario)
 
     @property
@@ -24,6 +25,7 @@ class Search:
         """The survey at the run's values, but for these `changes`."""
         import numpy as np
 
+        from fode_jax._analysis.search.totals import population_name
         from fode_jax._analysis.survey import survey_under
         from fode_jax.models._binding import checked_params
 
@@ -32,16 +34,25 @@ class Search:
             derivative = derivative.with_order(changes.pop("q"))
         values = checked_params(run.model, run.params | changes, run.scenario)
         found = survey_under(
-            run.model, derivative, values, run.scaling, self._scope, not self._assumes_totals
+            run.model, derivative, values, run.scaling, self._scope, not self._made_up_start
         )
         if not np.isnan(found.totals.sizes).any():
             return found
-        # Each total is led by a state that no other has.
-        start = np.zeros(len(run.model.states))
-        start[np.argmax(found.totals.weights != 0, axis=1)] = np.nan_to_num(
-            found.totals.sizes, nan=1
-        )
-        self._scope, self._assumes_totals = dataclasses.replace(self._scope, y0=start), True
+        weights, start = found.totals.weights, np.zeros(len(run.model.states))
+        is_assumed = False
+        for row, size in zip(weights, found.totals.sizes, strict=True):
+            name = population_name(row, run.model.states, run.unused_values, len(weights) == 1)
+            size = run.unused_values.get(name or "", size) if np.isnan(size) else size
+            is_assumed |= bool(np.isnan(size))
+            # Each total is led by a state that no other has.
+            start[np.argmax(row != 0)] = 1 if np.isnan(size) else size
+        if is_assumed:
+            options = "--population or --y0" if len(weights) == 1 else "--y0"
+            complain(
+                "Warning: nothing gives the size of a total that the equations conserve, so it was "
+                f"taken as 1, and R0 can depend on it. Give yours with {options}."
+            )
+        self._scope, self._made_up_start = dataclasses.replace(self._scope, y0=start), True
         return self.at(derivative, changes)
 
     def account(self, found: Any) -> list[str]:
@@ -55,30 +66,20 @@ class Search:
                 "So many combinations of states can live together that only some were searched: "
                 "the smallest, the largest, and where the start leads."
             )
-        sums = [
-            f"{text} = {size:g}" + (f", which is {name}" if name else "")
-            for text, size, name in zip(totals.texts(model.states), *totals[1:], strict=True)
-        ]
-        if sums and self._assumes_totals:
-            notes.append(
-                f"The equations conserve {' and '.join(sums)}. Where nothing gave a size it was "
-                "taken as 1, and R0 can depend on it: give yours with --population or --y0."
-            )
-        elif sums:
+        sizes = [name or f"{x:g}" for name, x in zip(totals.parameters, totals.sizes, strict=True)]
+        if sums := [
+            " = ".join(pair) for pair in zip(totals.texts(model.states), sizes, strict=True)
+        ]:
             notes.append(f"The equations conserve {'; '.join(sums)}. Only such points are listed.")
         return notes
 
-    def why_none_has_all(self, found: Any, derivative: Any) -> list[str]:
+    def why_none_has_all(self, found: Any) -> list[str]:
         from fode_jax._analysis.search.faces import one_way_states
-        from fode_jax.models._binding import checked_params, scaled_params
 
         run = self._run
         if any(at.y.all() for at in found.points):
             return []
-        values = checked_params(run.model, run.params, run.scenario)
-        moving = one_way_states(
-            run.model, scaled_params(run.model, values, derivative.q, run.scaling)
-        )
+        moving = one_way_states(run.model, found.params)
         in_totals = dict(zip(run.model.states, found.totals.weights.any(axis=0), strict=True))
         if moving := [state for state in moving if not in_totals[state]]:
             return [

@@ -72,7 +72,7 @@ def stability(
     split = opt.by_name("--new-infections", new_infections) or None
     cases = [_case(run, search, *case, split) for case in run.cases(derivative, order)]
     found = cases[-1].found
-    notes = [*search.why_none_has_all(found, cases[-1].operator), *search.account(found)]
+    notes = [*search.why_none_has_all(found), *search.account(found)]
     if as_json:
         _show_as_json(run, cases, notes)
     elif any(case.entries for case in cases):
@@ -134,6 +134,9 @@ def _show(run: Run, cases: Sequence[_Case], notes: list[str]) -> None:
             _show_upright(table)
         else:
             show(table)
+        if len(table) > _MOST_COLUMNS:
+            stable = [entry["label"] for entry in case.entries if entry["stability"] == "stable"]
+            say("", f"Stable: {', '.join(stable) or 'no equilibrium'}.")
         if case is cases[-1] or any(at.moves_with_order for at in case.found.points):
             explain_invasions(case.found.points, case.entries)
     last = cases[-1].found

@@ -14,6 +14,7 @@ import scipy.linalg
 
 from ..models._model import Model, at_rest
 from .family import Face
+from .linearisation import linearise
 
 # Beside the change of μ, a quadratic term of this share is rounding.
 _NO_QUADRATIC = 1e-4
@@ -35,18 +36,31 @@ def _along(model: Model, params: Mapping[str, Any], y: Any, v: Any, u: Any) -> t
     return jax.jvp(second, (y,), (v,))
 
 
-def _nearest_zero(eigenvalues: np.ndarray) -> int:
-    """An exact zero belongs to a state that only counts."""
-    return int(np.argmin(np.where(eigenvalues == 0, np.inf, np.abs(eigenvalues))))
+def nearest_zero(eigenvalues: np.ndarray) -> float:
+    return min(eigenvalues, key=abs, default=0j).real
+
+
+def _basis(face: Face, x: np.ndarray) -> tuple[np.ndarray, int]:
+    """The changes that keep each total and each state that only counts, and how many those are."""
+    (y, values), weights = face.unscaled(x), face.totals.weights
+    inside = np.where(y == 0, np.abs(y).max() / 7 or 0.3, 0.9 * y)
+    jacobian = linearise(face.family.model, 0.0, inside, face.family.effective(values))[1]
+    counts = ~np.asarray(jacobian).any(axis=0) & ~weights.any(axis=0)
+    fixed = np.r_[weights, np.eye(len(y))[counts]]
+    return scipy.linalg.null_space(fixed) if len(fixed) else np.eye(len(y)), len(fixed)
 
 
 def crossing(
     face: Face, x: np.ndarray, around: tuple[np.ndarray, np.ndarray], others: np.ndarray
 ) -> Crossing:
     """`around` has a point of the branch on either side, and `others` those of all branches."""
-    (y, values), basis, jacobian = face.unscaled(x), face.basis, face.jacobian(x)
+    (y, values), (basis, idle) = face.unscaled(x), _basis(face, x)
+    if min(np.sum(face.linearisation(end)[1] == 0) for end in around) > idle:
+        # Within a curve of equilibria, as in SIR, there is a threshold but no second branch.
+        return Crossing("transcritical")
+    jacobian = basis.T @ face.linearisation(x)[0] @ basis
     eigenvalues, left, right = scipy.linalg.eig(jacobian, left=True)
-    k = _nearest_zero(eigenvalues)
+    k = np.argmin(np.abs(eigenvalues))
     v, w = basis @ right[:, k].real, basis @ left[:, k].real
     invaders = np.where((y == 0) & (np.abs(v) > 1e-12), v, 0)
     v = -v if invaders.sum() < 0 else v
@@ -55,9 +69,9 @@ def crossing(
     second, third = map(np.asarray, along(v))
     quadratic = w @ second / 2
 
-    before, after = (e[_nearest_zero(e)].real for e in (face.margins(end)[0] for end in around))
+    before, after = (nearest_zero(face.margins(end)[0]) for end in around)
     change = abs(after - before) / max(abs(around[1][-1] - around[0][-1]), 1e-300)
-    reach = np.abs((others - y) @ w).max() or 1
+    reach = max(np.abs((others - y) @ w).max(), np.abs(y).max()) or 1
     if abs(quadratic) * reach < _NO_QUADRATIC * change:
         # The other states follow the null vector to second order, and feed back on it.
         bordered = np.block([[jacobian, (basis.T @ v)[:, None]], [w @ basis, 0]])

@@ -13,10 +13,9 @@ from ..models._definition import delays
 from ..models._model import Model
 from . import stability
 from .arclength import Path, Point
-from .branch_points import Crossing, crossing
+from .branch_points import Crossing, crossing, nearest_zero
 from .equilibria import Equilibrium, totals_of
 from .family import Face, Family
-from .linearisation import spectrum
 from .survey import Scope, listed, survey_under
 
 _SEEDS = 13
@@ -87,8 +86,13 @@ class _Tracer(Path):
         return self.face.contains(x)
 
     def _unstable(self, point: Point) -> int:
-        eigenvalues, margins = self.face.margins(point.x)
-        return int(np.sum((margins < -ON_THE_EDGE) & (eigenvalues != 0)))
+        return int(np.sum(self.face.margins(point.x)[1] < -ON_THE_EDGE))
+
+    def _where_zero(self, before: Point, after: Point) -> np.ndarray:
+        """Newton's method fails very near a crossing, so the last stretch is interpolated."""
+        first, last = (nearest_zero(self.face.margins(x)[0]) for x, _ in (before, after))
+        share = first / (first - last) if first * last < 0 else 0.5
+        return before.x + share * (after.x - before.x)
 
     def _through_infinity(self, x: np.ndarray, eigenvalues: np.ndarray) -> bool:
         """Under a bounded kernel an eigenvalue can change sides that way too."""
@@ -96,7 +100,7 @@ class _Tracer(Path):
         if not isinstance(derivative, NonSingular):
             return False
         direct = float(derivative.coefficients(np.ravel(derivative.q)[0])[0])
-        return np.abs(1 - direct * eigenvalues).min() < 1e-6
+        return np.abs(1 - direct * eigenvalues).min(initial=1) < 1e-6
 
     def changes(self, points: list[Point]) -> Iterator[_Change]:
         """Bisect wherever the number of unstable eigenvalues changes."""
@@ -116,16 +120,18 @@ class _Tracer(Path):
                 eigenvalues, margins = self.face.margins(x)
                 if self._through_infinity(x, eigenvalues):
                     continue
-                is_hopf = (many - few) % 2 == 0 and np.abs(margins).min() < 1e-6
+                is_hopf = (many - few) % 2 == 0 and np.abs(margins).min(initial=1) < 1e-6
                 kind = "hopf" if is_hopf else "fold" if folds else None
+                x = x if kind else self._where_zero(before, after)
                 yield _Change(kind, x, (first[0].x, second[0].x), 0 in (few, many))
 
     def branch(self, name: str, points: list[Point]) -> Branch:
         ys, values = map(np.array, zip(*(self.face.unscaled(x) for x, _ in points), strict=True))
         stable, orders = [], []
         for x, _ in points:
-            eigenvalues = spectrum(jacobian := self.face.jacobian(x))
-            verdict = stability.verdict(jacobian, eigenvalues, self.face.derivative(x))
+            jacobian, eigenvalues = self.face.linearisation(x)
+            held = len(self.face.totals.weights)
+            verdict = stability.verdict(jacobian, eigenvalues, self.face.derivative(x), held)
             stable.append(verdict == stability.STABLE)
             orders.append(stability.critical_order(eigenvalues))
         return Branch(name, values[:, 0], ys, np.array(stable), np.array(orders))
@@ -144,8 +150,11 @@ def _seeds(family: Family, scope: Scope) -> tuple[list[tuple[Equilibrium, float]
     if len({found.negative for found in surveys}) > 1:
         return _seeds(family, dataclasses.replace(scope, negative=True))
     seeds = [(at, x) for found, x in zip(surveys, values, strict=True) for at in listed(found)]
+    first, last = surveys[0].totals, surveys[-1].totals
+    if first.weights.shape == last.weights.shape and not np.allclose(first.weights, last.weights):
+        first.require_steady()
     if not all(at.pinned for at, _ in seeds):
-        unknown = np.isnan(surveys[0].totals.sizes).any()
+        unknown = np.isnan(first.sizes).any()
         warnings.warn(
             "Equilibria that form whole curves cannot be followed, and are left out."
             + (" Give y0 or population, to fix the conserved total." if unknown else ""),

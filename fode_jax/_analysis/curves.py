@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .._derivatives import Derivative
 from .._support.precision import in_float64
 from ..models._model import Model
+from . import stability
 from .arclength import Path, Point
 from .continuation import (
     Bifurcation,
@@ -44,18 +44,22 @@ class _Tracer(Path):
 
     def __init__(self, face: Face, kind: str, x: np.ndarray) -> None:
         self.face, self._is_hopf = face, kind == "hopf"
-        # Balancing keeps the smallest singular value sharp in any units.
-        _, (self._balance, _) = scipy.linalg.matrix_balance(
-            face.jacobian(x), permute=False, separate=True
-        )
+        # Totals, and states that only count, have zero eigenvalues off the curve too.
+        nudges = np.random.default_rng(0).uniform(1e-3, 2e-3, len(x))
+        beside = face.linearisation(x + np.r_[x[:-2], 1, 1] * nudges)[1]
+        self._zeros, self._sizes = np.sum(beside == 0), np.sort(np.abs(beside[beside != 0]))
+
+    def _telling(self, x: np.ndarray) -> np.ndarray:
+        """The other eigenvalues, from the smallest."""
+        eigenvalues = self.face.linearisation(x)[1]
+        return eigenvalues[np.argsort(np.abs(eigenvalues))][self._zeros :]
 
     def _test(self, x: np.ndarray) -> float:
         """Zero on the curve, and of opposite signs on its two sides."""
         if self._is_hopf:
             eigenvalues, margins = self.face.margins(x)
             return min(margins[eigenvalues.imag > 0], key=abs, default=np.nan)
-        matrix = self.face.jacobian(x) * self._balance / self._balance[:, None]
-        return np.linalg.slogdet(matrix)[0] * np.linalg.svd(matrix, compute_uv=False)[-1]
+        return np.prod(self._telling(x) / self._sizes).real
 
     def system(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (values, slopes), test = self.face.system(x), self._test(x)
@@ -78,11 +82,8 @@ class _Tracer(Path):
         return self.face.contains(x)
 
     def _others_are_stable(self, x: np.ndarray) -> bool:
-        eigenvalues, margins = self.face.margins(x)
-        if self._is_hopf:
-            return bool(np.all(margins[eigenvalues != 0] > -1e-6))
-        others = np.argsort(np.abs(eigenvalues))[1:]
-        return bool(np.all(margins[others] > 0))
+        others = self._telling(x)[0 if self._is_hopf else 1 :]
+        return bool(np.all(stability.margins(others, self.face.derivative(x)) > -1e-6))
 
     def curve(self, seed: Bifurcation, points: list[Point]) -> BifurcationCurve:
         ys, values = map(np.array, zip(*(self.face.unscaled(x) for x, _ in points), strict=True))

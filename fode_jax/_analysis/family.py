@@ -18,6 +18,7 @@ from ..models._definition import with_given
 from ..models._expression import ORDER
 from ..models._model import Model, at_rest
 from . import stability
+from .linearisation import jacobian_and_gross, spectrum
 from .search.totals import Totals
 
 
@@ -97,10 +98,7 @@ class Face:
         self._scale = np.r_[sizes, np.ptp(family.bounds, axis=1)][self._free]
         self._count = int(self._present.sum())
         self._rows = np.r_[self._present, np.zeros(len(totals.weights), bool)]
-        # The changes of state that keep every total.
-        self.basis = np.eye(len(y))
         if len(totals.weights):
-            self.basis = scipy.linalg.null_space(totals.weights)
             self._let_totals_replace_equations(totals.weights * sizes * self._present)
         self._fixed = dict(family.params), family.derivative.q, totals.weights, totals.sizes
 
@@ -143,16 +141,19 @@ class Face:
             slopes[rows] /= sizes[:, None]
         return values[self._rows], slopes[self._rows]
 
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """Of all the states, with the totals held."""
-        size = len(self._present)
-        return self.basis.T @ self._linearised(x)[1][:size, :size] @ self.basis
-
     def derivative(self, x: np.ndarray) -> Derivative:
         family = self.family
         return family.at(self.unscaled(x)[1])[0] if ORDER in family.names else family.derivative
 
+    def linearisation(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The whole Jacobian and its eigenvalues."""
+        y, values = self.unscaled(x)
+        found = jacobian_and_gross(self.family.model, y, self.family.effective(values.tolist()))
+        jacobian, gross = map(np.asarray, found)
+        return jacobian, spectrum(jacobian, gross)
+
     def margins(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues, and how far each is inside the stable region."""
-        eigenvalues = np.linalg.eigvals(self.jacobian(x))
+        """The eigenvalues that are not zero, and how far each is inside the stable region."""
+        eigenvalues = self.linearisation(x)[1]
+        eigenvalues = eigenvalues[eigenvalues != 0]
         return eigenvalues, stability.margins(eigenvalues, self.derivative(x))

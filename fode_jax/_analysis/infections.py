@@ -111,9 +111,17 @@ def choose_reading(
 
 
 def split_gains(
-    model: Model, rows: tuple[int, ...], reading: Reading, y: Any, params: Mapping[str, Any]
+    model: Model,
+    rows: tuple[int, ...],
+    reading: Reading,
+    produced: np.ndarray | None,
+    y: Any,
+    params: Mapping[str, Any],
 ) -> Gains:
-    """This can be differentiated and mapped."""
+    """This can be differentiated and mapped.
+
+    `produced` marks the gains that count as production, so that R0 keeps one meaning over a range.
+    """
     jacobian, explicit, implicit, own = _evidence(model, rows, y, params)
     if reading is Reading.BY_TERMS:
         return Gains(jacobian, _unmatched(model, rows, y, params), 0 * own)
@@ -125,4 +133,6 @@ def split_gains(
     rest = jnp.where(diagonal | (jacobian <= 0), 0, jacobian - infections)
     multiplies = rest > exits
     multiplies |= jnp.where(multiplies, 0, rest).sum(axis=0) > exits
-    return Gains(jacobian, infections, jnp.where(multiplies, rest, 0))
+    return Gains(
+        jacobian, infections, jnp.where(multiplies if produced is None else produced, rest, 0)
+    )

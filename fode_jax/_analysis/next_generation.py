@@ -115,9 +115,9 @@ def split_at(
         )
     if new_infections is None:
         reading = choose_reading(model, tuple(rows), point, params)
-        return Split(
-            point, rows, params, functools.partial(split_gains, model, tuple(rows), reading)
-        )
+        gains = functools.partial(split_gains, model, tuple(rows), reading)
+        produced = np.asarray(gains(None, point, params).production) > 0
+        return Split(point, rows, params, functools.partial(gains, produced))
     if isinstance(new_infections, Mapping):
         require_known("infected state", new_infections, infected)
     return Split(point, rows, params, functools.partial(_users_gains, model, rows, new_infections))
@@ -137,6 +137,16 @@ def undefined_because(transitions: np.ndarray) -> str | None:
 
 def radius(new: np.ndarray, transitions: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(new @ np.linalg.inv(transitions))).max())
+
+
+def by_route(new: np.ndarray, transitions: np.ndarray) -> dict[tuple[int, ...], float]:
+    """R0 of each group of infected states that can sustain an infection apart, as strains do."""
+    reach = _reaches((new != 0) | (transitions != 0))
+    groups = sorted({tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T if row.any()})
+    blocks = {group: np.ix_(group, group) for group in groups}
+    return {
+        group: radius(new[own], transitions[own]) for group, own in blocks.items() if new[own].any()
+    }
 
 
 def generations(new: np.ndarray, transitions: np.ndarray) -> int:

@@ -16,7 +16,7 @@ from .._support.precision import in_float64
 from ..models._binding import checked_params, scaled_params
 from ..models._expression import ORDER
 from ..models._model import at_rest
-from .equilibria import Equilibrium, totals_of
+from .equilibria import Equilibrium, effective_params, totals_of
 from .indices import KEYS, Over, columns_of, sampled_indices
 from .next_generation import Split, generations, radius, split_at, undefined_because
 from .search.newton import Equations, Start, settle
@@ -29,7 +29,9 @@ class _Number:
     """R0 near one disease-free point, with the split that holds there."""
 
     def __init__(self, at: Equilibrium, whole_cycle: bool, options: Mapping[str, Any]) -> None:
-        self._at, self._whole_cycle, self._totals = at, whole_cycle, totals_of(at)
+        self._at, self._whole_cycle = at, whole_cycle
+        self._totals = totals_of(at).with_namesakes(at.model, effective_params(at))
+        self._totals.require_steady()
         self._split: Split = split_at(at, **options)
         self.inputs = dict(at.params)
         if at.moves_with_order:

@@ -46,6 +46,7 @@ class Scope:
 
 class Survey(NamedTuple):
     points: list[Equilibrium]
+    params: Mapping[str, Any]  # after any scaling
     totals: Totals
     negative: bool  # whether states below zero were searched
     complete: bool  # whether every face that can hold an equilibrium was
@@ -136,7 +137,7 @@ def survey(
     points = _numbered(points)
     ends = [at for at in points if run and origin is not None and run.ends_at(at.y)]
     reached = next((at for at in ends if not at.critical_order < 1), None)
-    return Survey(points, totals, bool(negative), faces.complete, reached)
+    return Survey(points, effective, totals, bool(negative), faces.complete, reached)
 
 
 def survey_under(

@@ -228,3 +228,40 @@ def test_successive_maxima_show_the_period_doubling_of_roessler():
     assert heights[:3] == [1, 2, 4] and heights[3] > 20
     with pytest.warns(UserWarning, match="too few"):
         fj.successive_maxima(*arguments, points=400)
+
+
+DEATHS = {"I": "b*S*I/N - (g + d)*I", "R": "g*I", "D": "d*I"}
+
+
+@pytest.mark.filterwarnings("ignore:Equilibria that form whole curves")
+@pytest.mark.parametrize(
+    ("equations", "direction"),
+    [
+        ({"S": "-b*S*I/N"} | DEATHS, ""),
+        ({"S": "(N - S)/100 - b*S*I/N"} | DEATHS, "forward"),
+    ],
+    ids=["closed", "with births"],
+)
+def test_states_that_only_count_leave_one_threshold(equations, direction):
+    model, params = fj.Model.from_equations(equations), {"N": 1e6, "g": 0.1, "d": 0.01}
+    found = fj.continuation(model, fj.Caputo(1.0), "b", (0.01, 1), params)
+    assert described(found) == [("transcritical", direction, 0.11)]
+    if direction:
+        ranges = {"b": (0.01, 1), "g": (0.05, 0.5)}
+        (curve,) = fj.bifurcation_curves(model, fj.Caputo(1.0), ranges, params)
+        np.testing.assert_allclose(curve.values @ [1, -1], 0.01, atol=1e-8)
+        assert len(curve.values) > 20
+
+
+def test_a_pitchfork_on_a_branch_that_moves():
+    """The toggle switch's symmetric point u breaks where n u^n = 1 + u^n."""
+    model = fj.Model.from_equations({"u": "a/(1 + v^3) - u", "v": "a/(1 + u^3) - v"})
+    found = fj.continuation(model, fj.Caputo(0.9), "a", (0.5, 4))
+    assert described(found) == [("pitchfork", "supercritical", 1.5 / 2 ** (1 / 3))]
+
+
+def test_a_total_whose_weights_change_is_not_followed():
+    model = fj.Model.from_equations({"n": "(p - n*p)/y", "p": "n*p - p"})
+    assert fj.equilibria(model, {"y": 2}, y0=[4, 2])[-1].y == pytest.approx([1, 8])
+    with pytest.raises(ValueError, match="whose weights are parameters"):
+        fj.continuation(model, fj.Caputo(1.0), "y", (1, 3), y0=[4, 2])

@@ -33,9 +33,10 @@ def test_r0_of_a_closed_population_is_that_of_the_users(on):
     assert [(e["y"], e["R0"]) for e in found["equilibria"] if e["R0"] is not None] == [
         (pytest.approx([1e6, 0, 0]), pytest.approx(3))
     ]
-    assert "S + I + R = 1e+06, which is N" in found["notes"][-1]
+    assert "S + I + R = N" in found["notes"][-1]
     by_mass = CLOSED.replace("/N", "")
-    assert "taken as 1, and R0 can depend on it" in on("r0", by_mass, "--infected I")[1]
+    assert "taken as 1, and R0 can depend on it" in on("r0", by_mass, "--infected I")[2]
+    assert on("r0", f"{by_mass}, N = 7", "--infected I --json")[1]["R0"] == pytest.approx(21)
     assert on("r0", by_mass, "--infected I --population 50 --json")[1]["R0"] == pytest.approx(150)
     assert on("r0", by_mass, "--infected I --y0 S=9,I=1 --json")[1]["R0"] == pytest.approx(30)
 
@@ -82,6 +83,18 @@ def test_the_indices_and_the_map_of_r0(on, tmp_path):
     options = "--infected E,I --vary b=0:0.002,mu=0.01:0.02 --method prcc --out OUT --force"
     assert "partial rank correlation" in on("r0", WITH_BIRTHS, options)[1]
     assert figures(tmp_path) == {"elasticities", "indices"}
+
+
+def test_each_strain_has_its_r0(on):
+    text = "S' = 1 - S*(A + B/2) - S/10\nA' = S*A - 2*A\nB' = S*B/2 - 2*B"
+    assert "5 for A, 2.5 for B" in on("r0", text, "--infected A,B")[1]
+
+
+@pytest.mark.slow
+def test_the_diagram_against_r0(on, tmp_path):
+    options = "--vary b=1e-5:1e-3 --infected E,I --states S --out OUT"
+    assert "forward transcritical" in on("bifurcation", WITH_BIRTHS, options)[1]
+    assert figures(tmp_path) == {"branches", "against_r0", "stability_map"}
 
 
 def test_a_bifurcation_at_r0_of_one_and_one_along_the_order(on):
