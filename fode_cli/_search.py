@@ -1,6 +1,7 @@
 """The search for equilibria as the options ask for it, and an account of where it went."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ class Search:
         from fode_jax._analysis.survey import Scope
 
         self._run, self._made_up_start = run, False
+        self._doubted: set[str] = set()
         self._scope = Scope(run.y0 or None, population, negative, run.scenario)
 
     @property
@@ -37,6 +39,7 @@ class Search:
             run.model, derivative, values, run.scaling, self._scope, not self._made_up_start
         )
         if not np.isnan(found.totals.sizes).any():
+            self._doubt_totals(found.totals, values, changes)
             return found
         weights, start = found.totals.weights, np.zeros(len(run.model.states))
         is_assumed = False
@@ -54,6 +57,22 @@ class Search:
             )
         self._scope, self._made_up_start = dataclasses.replace(self._scope, y0=start), True
         return self.at(derivative, changes)
+
+    def _doubt_totals(self, totals: Any, values: Mapping[str, float], varied: Any) -> None:
+        """A start that leaves out the susceptibles makes a population far smaller than its N."""
+        from fode_jax._analysis.search.totals import population_name
+
+        states = self._run.model.states
+        for row, size, text in zip(totals.weights, totals.sizes, totals.texts(states), strict=True):
+            name = population_name(row, states, values, len(totals.sizes) == 1)
+            if name is None or name in varied or name in self._doubted:
+                continue
+            if not math.isclose(size, values[name], rel_tol=0.05):
+                self._doubted.add(name)
+                complain(
+                    f"Warning: {name} is {values[name]:g}, but {text} is {size:g}, which is the "
+                    "population that is analysed. A state that --y0 leaves out counts as 0."
+                )
 
     def account(self, found: Any) -> list[str]:
         model, totals = self._run.model, found.totals

@@ -34,6 +34,7 @@ def test_r0_of_a_closed_population_is_that_of_the_users(on):
         (pytest.approx([1e6, 0, 0]), pytest.approx(3))
     ]
     assert "S + I + R = N" in found["notes"][-1]
+    assert "N is 1e+06, but S + I + R is 1" in on("stability", CLOSED, "-p N=1e6 --y0 I=1")[2]
     by_mass = CLOSED.replace("/N", "")
     assert "taken as 1, and R0 can depend on it" in on("r0", by_mass, "--infected I")[2]
     assert on("r0", f"{by_mass}, N = 7", "--infected I --json")[1]["R0"] == pytest.approx(21)
