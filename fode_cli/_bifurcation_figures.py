@@ -44,7 +44,7 @@ def stable_regions(
     from fode_jax.plots._axes import share_colours
 
     (first, across), (second, upward) = bounds.items()
-    is_order = second == "q" and "q" not in run.model.parameters
+    is_order = run.varies_order([second])
     # Each cell needs a search of its own, unless only the order changes and nothing moves with it.
     count, refine = (21, 4) if is_order and not needs_order(run.model, run.scaling) else (13, 3)
     values, levels = np.linspace(across[0], across[1], count), np.linspace(upward[0], upward[1], 13)

@@ -13,7 +13,6 @@ from ._invasion import invasion, remarks, show_split, suggestion, usual_point
 from ._run import Run
 from ._search import Search
 from ._sensitivity import explain_indices
-from ._stability import describe
 
 _GLOBAL = ("prcc", "sobol", "morris")
 # Of a map's rows and columns, so many are printed.
@@ -68,7 +67,11 @@ def r0(
     search, operator = Search(run, population, None), run.derivative(None, order)
     found = search.at(operator, run.missing_from(ranges))
     split = opt.by_name("--new-infections", new_infections) or None
-    entries = [describe(point, operator) | invasion(point, split) for point in found.points]
+    entries = [
+        {"label": point.label, "y": point.y, "stability": point.stability(operator)}
+        | invasion(point, split)
+        for point in found.points
+    ]
     chosen = _choose(run, found.points, entries, at)
     point, entry = found.points[chosen], entries[chosen]
     options: dict[str, Any] = {"whole_cycle": whole_cycle, "new_infections": split}

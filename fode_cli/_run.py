@@ -197,9 +197,12 @@ class Run:
             raise ValueError(f"--until {until} must be later than the first time, {first:g}.")
         return np.linspace(first, last, points)
 
+    def varies_order(self, varied: Collection[str]) -> bool:
+        """A model may have a parameter of its own that is called q."""
+        return "q" in varied and "q" not in self.model.parameters
+
     def require_order(self, derivative: str | None, varied: Any) -> None:
-        is_order = "q" in varied and "q" not in self.model.parameters
-        if self.derivative_name(derivative) == "ordinary" and is_order:
+        if self.derivative_name(derivative) == "ordinary" and self.varies_order(varied):
             raise ValueError(
                 "The ordinary derivative has no order to vary. Name another with --derivative."
             )

@@ -32,7 +32,7 @@ class Search:
         from fode_jax.models._binding import checked_params
 
         run, changes = self._run, dict(changes or {})
-        if "q" in changes and "q" not in run.model.parameters:
+        if run.varies_order(changes):
             derivative = derivative.with_order(changes.pop("q"))
         values = checked_params(run.model, run.params | changes, run.scenario)
         found = survey_under(
@@ -75,16 +75,15 @@ class Search:
                 )
 
     def account(self, found: Any) -> list[str]:
+        from fode_jax._analysis.survey import PARTLY_SEARCHED
+
         model, totals = self._run.model, found.totals
         if found.negative:
             notes = ["Searched states of either sign. --no-negative keeps to 0 and above."]
         else:
             notes = ["Searched states of 0 and above. --negative searches below 0 too."]
         if not found.complete:
-            notes.append(
-                "So many combinations of states can live together that only some were searched: "
-                "the smallest, the largest, and where the start leads."
-            )
+            notes.append(PARTLY_SEARCHED)
         sizes = [name or f"{x:g}" for name, x in zip(totals.parameters, totals.sizes, strict=True)]
         if sums := [
             " = ".join(pair) for pair in zip(totals.texts(model.states), sizes, strict=True)

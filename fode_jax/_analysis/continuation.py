@@ -20,7 +20,7 @@ from .survey import Scope, listed, survey_under
 
 _SEEDS = 13
 # A neutral cycle, as in Lotka-Volterra, stays this near the edge of stability by rounding alone.
-ON_THE_EDGE = 1e-12
+_ON_THE_EDGE = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class _Tracer(Path):
         return self.face.contains(x)
 
     def _unstable(self, point: Point) -> int:
-        return int(np.sum(self.face.margins(point.x)[1] < -ON_THE_EDGE))
+        return int(np.sum(self.face.margins(point.x)[1] < -_ON_THE_EDGE))
 
     def _where_zero(self, before: Point, after: Point) -> np.ndarray:
         """Newton's method fails very near a crossing, so the last stretch is interpolated."""
@@ -169,7 +169,7 @@ def usual_sizes(ys: Any) -> np.ndarray:
     return np.where(sizes > 0, sizes, sizes.max() or 1)
 
 
-def require_followable(family: Family) -> None:
+def _require_followable(family: Family) -> None:
     if np.size(family.at(family.bounds[:, 0])[0].q) > 1:
         raise ValueError("Continuation needs one order for all states. Try stability_map.")
     if delays(family.model):
@@ -182,7 +182,7 @@ def require_followable(family: Family) -> None:
 def follow_branches(
     family: Family, scope: Scope, step: float = 0.004
 ) -> tuple[list[Branch], list[Event]]:
-    require_followable(family)
+    _require_followable(family)
     seeds, negative = _seeds(family, scope)
     everywhere = [at.y for at, _ in seeds]
     branches, changes = [], []
@@ -202,8 +202,9 @@ def follow_branches(
             branches.append(tracer.branch(seed.name, points))
             changes += [(seed.name, face, change) for change in tracer.changes(points)]
     events: list[Event] = []
+    others = np.array([y for branch in branches for y in branch.ys])
     for name, face, (kind, x, around, changes_stability) in changes:
-        others, (y, (value,)) = np.concatenate([b.ys for b in branches]), face.unscaled(x)
+        y, (value,) = face.unscaled(x)
         found = Crossing(kind) if kind else crossing(face, x, around, others)
         point = Bifurcation(found.kind, float(value), y, name, changes_stability, found.direction)
         if not _repeats(point, events, family.bounds[0], usual_sizes(others)):

@@ -15,7 +15,6 @@ from .continuation import (
     Bifurcation,
     Event,
     follow_branches,
-    require_followable,
     spread_over,
     usual_sizes,
 )
@@ -129,7 +128,6 @@ def bifurcation_curves(
     if len(ranges) != 2:
         raise ValueError("Give the ranges of two parameters. For one, use continuation.")
     family = Family.of(model, derivative, ranges, params, scenario, scaling)
-    require_followable(family)
     seeds = list(_on_lines(family, Scope(y0, population, negative, scenario)))
     curves = []
     while seeds:

@@ -27,13 +27,17 @@ def _reaches(links: np.ndarray) -> np.ndarray:
     return reach
 
 
+def _cycles(links: np.ndarray) -> list[tuple[int, ...]]:
+    """Each largest group within which these links lead from any member to any other."""
+    reach = _reaches(links)
+    return sorted({tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T if row.any()})
+
+
 def infection_cycles(at: Equilibrium) -> list[list[str]]:
     """Each set of absent states that could together sustain an invasion here."""
     absent = np.flatnonzero(at.y == 0)
-    block = at.jacobian[np.ix_(absent, absent)]
-    reach = _reaches(block > 0)
-    cycles = {tuple(absent[row]) for row in reach & reach.T if row.any()}
-    return [[at.model.states[i] for i in cycle] for cycle in sorted(cycles)]
+    cycles = _cycles(at.jacobian[np.ix_(absent, absent)] > 0)
+    return [[at.model.states[absent[i]] for i in cycle] for cycle in cycles]
 
 
 def _require_complete(
@@ -141,9 +145,7 @@ def radius(new: np.ndarray, transitions: np.ndarray) -> float:
 
 def by_route(new: np.ndarray, transitions: np.ndarray) -> dict[tuple[int, ...], float]:
     """R0 of each group of infected states that can sustain an infection apart, as strains do."""
-    reach = _reaches((new != 0) | (transitions != 0))
-    groups = sorted({tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T if row.any()})
-    blocks = {group: np.ix_(group, group) for group in groups}
+    blocks = {group: np.ix_(group, group) for group in _cycles((new != 0) | (transitions != 0))}
     return {
         group: radius(new[own], transitions[own]) for group, own in blocks.items() if new[own].any()
     }

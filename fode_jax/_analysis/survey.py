@@ -29,6 +29,11 @@ from .search.newton import Equations
 from .search.roots import find_roots
 from .search.totals import Totals, find_totals
 
+PARTLY_SEARCHED = (
+    "So many combinations of states can live together that only some were searched: "
+    "the smallest, the largest, and where the start leads."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Scope:
@@ -157,11 +162,7 @@ def survey_under(
 
 def listed(found: Survey) -> list[Equilibrium]:
     if not found.complete:
-        warnings.warn(
-            "So many combinations of states can live together that only some were searched: "
-            "the smallest, the largest, and where the start leads.",
-            stacklevel=3,
-        )
+        warnings.warn(PARTLY_SEARCHED, stacklevel=3)
     return found.points
 
 

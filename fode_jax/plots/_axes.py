@@ -40,10 +40,9 @@ def new_axes(ax: Axes | None, projection: str | None = None) -> Axes:
     return tidy(ax)
 
 
-def legend(ax: Axes, handles: Any = None) -> Axes:
-    """Beside the axes, where it hides nothing. It keeps the entries that it had."""
-    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    if by_label := {handle.get_label(): handle for handle in handles}:
+def legend(ax: Axes) -> Axes:
+    """Beside the axes, where it hides nothing. A label that repeats is listed once."""
+    if by_label := {handle.get_label(): handle for handle in ax.get_legend_handles_labels()[0]}:
         beside = (1.15 if ax.name == "3d" else 1.01, 1)
         keywords: dict[str, Any] = {
             "frameon": False,

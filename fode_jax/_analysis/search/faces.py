@@ -74,7 +74,7 @@ def find_faces(model: Model, params: Mapping[str, Any]) -> Faces:
     frontier = np.array([sources, lasting, healthy, judge.pruned(np.ones(size, bool))])
     seen: set[bytes] = set()
     kept: list[np.ndarray] = []
-    barren_left, is_first = _MOST_BARREN, True
+    barren_left = _MOST_BARREN
     while len(frontier) and len(kept) <= most:
         fresh = np.array([face for face in judge.closed(frontier) if face.tobytes() not in seen])
         if not len(fresh):
@@ -83,8 +83,8 @@ def find_faces(model: Model, params: Mapping[str, Any]) -> Faces:
         fresh = fresh[np.argsort(fresh.sum(axis=1), kind="stable")]
         is_barren = judge.barren(fresh)
         kept += list(fresh[~is_barren])
-        barren = fresh[is_barren][: None if is_first else barren_left]
-        barren_left, is_first = max(barren_left - len(barren), 0), False
+        barren = fresh[is_barren][:barren_left]
+        barren_left -= len(barren)
         parents = np.r_[fresh[~is_barren], barren]
         larger = np.unique((parents[:, None] | np.eye(size, dtype=bool)).reshape(-1, size), axis=0)
         frontier = np.array([face for face in larger if face.tobytes() not in seen])
