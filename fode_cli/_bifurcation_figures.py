@@ -70,6 +70,8 @@ def against_r0(found: Any, points: Sequence[Any], bounds: Sequence[float]) -> An
     chosen = usual_point(points, [invasion(at) for at in points])
     if chosen is None or found.parameter not in points[chosen].params:
         return None
+    if not points[chosen].totals.steady:
+        return None
     values = np.linspace(bounds[0], bounds[1], 256)
     values = np.union1d(values, [point.value for point in found.points])
     r0 = fj.reproduction_map(points[chosen], {found.parameter: values}).values

@@ -57,6 +57,11 @@ def compare(
 def _show_comparison(found: Any) -> None:
     say(*(f"Warning: {text}" for text in found.warnings), *found.verdicts, "")
     show(found.table.T.rename_axis("score"))
+    say(
+        "Higher scores are better. elpd_loo is how well each point is predicted from the others, "
+        "and log_marginal how well the priors predicted them all. _diff is the gap to the best, "
+        "and _se a standard error. A max_pareto_k over 0.7 makes elpd_loo optimistic."
+    )
     for name, factors in found.bayes_factors.items():
         say("", f"Bayes factor for q = 1 against {name}:")
         for factor in factors:
@@ -174,5 +179,9 @@ def calibrate(
     else:
         say(*found.verdicts, "")
         show(found.table.rename(index=lambda name: plain_name(name, found.states)))
+        say(
+            "A small p_value means ranks that are not uniform. coverage_90 is how often the 90% "
+            "interval held the truth, and rmse the typical error of the estimate."
+        )
     if not found.passed:
         raise Exit(UNTRUSTWORTHY)

@@ -116,6 +116,8 @@ def test_global_indices_of_r0():
     parts = np.array([1 / 12, 1 / 3])
     sobol = fj.reproduction_indices(at, ranges, method="sobol")
     assert np.all(abs(sobol["S1"] - parts / (np.prod(1 + parts) - 1)) < sobol["S1_conf"])
+    screened = fj.reproduction_indices(at, {"b": (0, 0.002), "Te": (5, 5 + 1e-9)}, method="morris")
+    assert screened["mu_star"].values == pytest.approx([2 * seir_r0(**VALUES), 0], abs=1e-6)
     ranks = fj.reproduction_indices(at, ranges | {"mu": (0.01, 0.02)})
     assert np.sign(ranks["prcc"]).values.tolist() == [1, 1, -1]
     assert ranks["p_value"].max() < 1e-10

@@ -134,3 +134,11 @@ def test_basins_and_a_portrait(on, tmp_path):
     assert on("portrait", text, "--start x=0.4 --start x=0.5,z=0 --out OUT --force")[0] == 0
     ends = pd.read_csv(tmp_path / "out" / "portrait.csv").groupby("start").last()
     np.testing.assert_allclose(ends[["x", "y", "z"]], [[0, 0, 1], [1, 1, 1]], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_total_with_a_parameter_for_a_weight_leaves_the_other_figures(on, tmp_path):
+    text = "S' = (I - b*S*I)/c\nI' = b*S*I - I\nc = 2, S(0) = 4, I(0) = 2"
+    code, out, _ = on("bifurcation", text, "--vary b=0.1:1 --infected I --out OUT")
+    assert code == 0 and "forward transcritical" in out
+    assert figures(tmp_path) == {"branches", "stability_map"}
