@@ -44,6 +44,7 @@ SECTIONS = {
         against_release.first_call,
         xla.unfused,
         xla.compile_options,
+        xla.vector_width,
         commands.fit,
         against_stan.stan,
         commands.sweep,

@@ -121,6 +121,11 @@ _ROWS: list[tuple[str, str, Callable[[dict], tuple[float, str]]]] = [
         "compile_options",
         lambda x: _ratio(x["run"], "default", "quick"),
     ),
+    (
+        "A batch with XLA's default width of vectors: time over that with the processor's widest",
+        "vector_width",
+        lambda x: _ratio(x, "default", "wide"),
+    ),
     ("Ten times the horizon: time", "horizon", lambda x: _growth(x, "2000", "200")),
     (
         "A fit's gradient for 300 pooled subjects: time over that for 30",

@@ -5,12 +5,16 @@ import time
 from typing import Any
 from unittest import mock
 
+import equinox as eqx
 import jax
+import numpy as np
 
+import fode_jax as fj
+from fode_jax._batches import batch
 from fode_jax._support import xla
 
-from .common import INPUTS, ours, race
-from .ordinary import frozen, our_tolerance
+from .common import INPUTS, YEARS, ours, race
+from .ordinary import BATCH, frozen, our_tolerance
 
 
 def unfused() -> dict[str, Any]:
@@ -44,3 +48,17 @@ def compile_options() -> dict[str, Any]:
         programs[name] = functools.partial(ways[name](lowered), x)
         seconds[name].append(time.process_time() - start)
     return {"compile": {name: min(x) for name, x in seconds.items()}, "run": race(programs)}
+
+
+def vector_width() -> dict[str, Any]:
+    """The time of a batch with the widest vectors of the processor, and with XLA's default."""
+    model, orders = fj.models.get("lotka_volterra"), fj.Caputo(np.linspace(0.6, 1, BATCH))
+    params = dict(zip(model.parameters, INPUTS[1:5], strict=True))
+
+    def run(kernel: Any) -> Any:
+        with mock.patch.object(batch, "solve_together", kernel):
+            return fj.simulate_batch(model, orders, YEARS, params, INPUTS[5:]).ys
+
+    wide = batch.solve_together
+    kernels = {"wide": wide, "default": eqx.filter_jit(wide.__wrapped__)}
+    return race({name: functools.partial(run, kernel) for name, kernel in kernels.items()}, 6)

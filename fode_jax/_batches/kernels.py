@@ -18,6 +18,7 @@ from .._solvers.stepping.block import solve_block
 from .._solvers.stepping.frozen import FrozenGrid
 from .._solvers.stepping.fusion import fused
 from .._solvers.stepping.method import for_equation
+from .._support.xla import jit_with_wide_vectors
 from ..models._binding import break_times, scaled_params
 from ..models._model import Model
 
@@ -73,7 +74,7 @@ def solve_each(job: Job, members: Members) -> tuple[Any, Array, Any]:
     return results, codes, mesh and (mesh.edges[:, : MOST_SHARED_STEPS + 1], mesh.n_steps)
 
 
-@eqx.filter_jit
+@jit_with_wide_vectors
 def solve_together(
     job: Job, members: Members, resolution: Resolution, edges: Any, n_steps: Any, lanes: int
 ) -> tuple[Any, Array]:

@@ -139,7 +139,8 @@ def test_the_solver_its_gradient_and_a_batch_lower_for_cuda_without_callbacks(mo
     )
     fj.simulate_batch(LV, fj.Caputo(np.linspace(0.6, 1, 512)), YEARS, RATES, START)
     job, members, *mesh = calls[0]
-    require_device_only(lambda members: kernel(job, members, *mesh), jax.device_get(members))
+    plain = kernel.__wrapped__
+    require_device_only(lambda members: plain(job, members, *mesh), jax.device_get(members))
 
 
 def test_a_loose_tolerance_keeps_one_case_in_millions():
