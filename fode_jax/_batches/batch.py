@@ -23,6 +23,7 @@ from .._solvers.problem.arrays import as_array, as_times
 from .._solvers.problem.forms import SharedClockConformable
 from .._solvers.problem.inputs import longest_step, make_problem, relative_tolerance, validity
 from .._solvers.problem.outside_values import with_outside_values
+from .._solvers.problem.past_inputs import make_past
 from .._solvers.schemes import Scheme, count_steps
 from .._solvers.solution import SolveError, Status
 from .._solvers.solve import STEPS_WITH_THRESHOLDS, step_limit
@@ -54,7 +55,9 @@ _OPTIONS = (
     "max_steps",
     "doses",
     "history",
+    "past",
 )
+_NOT_ON_ONE_MESH = {"slope", "doses", "past"}
 # Below this many members, a shared mesh does not repay its compilation.
 _SHARE_FROM = 256
 _PILOTS = 32
@@ -100,7 +103,7 @@ def simulate_batch(
         device: "cpu", "gpu", "gpu:1", or JAX devices. By default, all local devices.
         memory: Bytes for work in progress, which sets the size of a chunk.
         options: `rtol`, `atol`, `t0`, `slope`, `breaks`, `method`, `max_step`, `max_steps`,
-            `doses` and `history`, as in `model.simulate`.
+            `doses`, `history` and `past`, as in `model.simulate`.
     """
     require_known("keyword", options, _OPTIONS)
     model = with_parameters_of(model, options.get("doses"))
@@ -193,6 +196,8 @@ def split_batch(
         options[key] = as_times(key, options[key])
     if "doses" in options:
         options["doses"] = as_arrays(options["doses"])
+    if "past" in options:
+        options["past"] = make_past(options["past"], derivative, shared.layout, dtype)
     if "max_step" in options:
         longest = options["max_step"] = longest_step(options["max_step"], shared)
         with_derivative = dataclasses.replace(shared, derivative=derivative)
@@ -277,7 +282,7 @@ class _Runner:
         """The job as it is done on one mesh, if it can be."""
         job, derivative, q = self._job, self._job.derivative, self._members.q
         own_breaks = switch_parameters(job.model).intersection(self._members.params)
-        has_more = uses(job.model, DELAY, *THRESHOLDS) or {"slope", "doses"} & job.options.keys()
+        has_more = uses(job.model, DELAY, *THRESHOLDS) or _NOT_ON_ONE_MESH & job.options.keys()
         plain = isinstance(job.options["method"], Collocation) and not has_more
         if self._size < _SHARE_FROM or own_breaks or not plain:
             return None

@@ -24,7 +24,7 @@ from ..models._expression import DELAY, MEMORY, ORDER, SWITCHES, THRESHOLDS, TIM
 from ..models._model import Model
 from ..models._syntax import Node, calls_in, quoted
 
-_OPTIONS = ("t0", "doses", "history", "breaks", "max_step")
+_OPTIONS = ("t0", "doses", "history", "past", "breaks", "max_step")
 
 
 class Runnable(eqx.Module):
@@ -130,7 +130,12 @@ class Ensemble:
         options = {key: value for key, value in options.items() if value is not None}
         t0, doses = float(options.pop("t0", 0.0)), options.pop("doses", {})
         model = with_parameters_of(model, doses)
-        job, members = split_batch(model, derivative, [t0], params, y0, scenario, scaling, None, {})
+        past = {"past": options.get("past")}
+        job, members = split_batch(
+            model, derivative, [t0], params, y0, scenario, scaling, None, past
+        )
+        if "past" in options:
+            options["past"] = job.options["past"]
         values = {name: float(x) for name, x in job.params.items()} | members.params
         derivative = job.derivative.with_order(members.q)
         for_fluxes(model, derivative)

@@ -69,6 +69,7 @@ def solve(
     doses: Any = None,
     delays: Any = None,
     history: Callable[[Any, Any], Any] | None = None,
+    past: Any = None,
     thresholds: Callable[[Any, Any, Any], Any] | None = None,
     method: Collocation | Scheme | None = None,
     mesh: Mesh | None = None,
@@ -96,7 +97,9 @@ def solve(
             state, or is a function (t, y, args) of the state before it.
         delays: One length of time, or a list. `f` then takes a fourth argument: the state that
             long ago, or a tuple with one for each delay.
-        history: (t, args) -> the state before t0. By default it is `y0`.
+        history: (t, args) -> the state before t0, for the delays alone. By default it is `y0`.
+        past: (times, states) up to t0, such as an earlier solution's `ts` and `ys`. Caputo's memory
+            reads it, and so do any delays. Straight lines join its rows, and lead on to `y0`.
         thresholds: (t, y, args) -> numbers whose signs change where `f` jumps, such as `y - 50`.
             Each crossing is located, and gradients follow it.
         method: `Collocation()` by default, or a fixed-step scheme.
@@ -117,7 +120,7 @@ def solve(
         )
     breaks = sorted_out(breaks, args, has_events, isinstance(method, Scheme), mesh)
     problem = make_problem(
-        f, derivative, y0, ts, args, t0, slope, breaks, doses, delays, history, thresholds
+        f, derivative, y0, ts, args, t0, slope, breaks, doses, delays, history, thresholds, past
     )
     valid = validity(problem)
     if isinstance(method, Scheme):

@@ -54,7 +54,8 @@ def optimal_control(
         start: When control, its costs and its limits begin. By default that is `t0`.
         changes: How controls act that the model does not have: `"beta=beta*(1 - u)"`.
         draws: If the values have an axis of members, so many of them are used for planning.
-        options: `t0`, `doses`, `history`, `breaks` and `max_step`, as in `Model.simulate`.
+        options: `t0`, `doses`, `history`, `past`, `breaks` and `max_step`, as in
+            `Model.simulate`.
 
     Raises:
         ControlError: A limit cannot be met, or the search did not converge.

@@ -78,7 +78,8 @@ def scenarios(
         above: For some series, a level whose chance of being passed is wanted.
         below: The same for falling below a level.
         level: The probability within each interval.
-        options: `t0`, `doses`, `history`, `breaks` and `max_step`, as in `Model.simulate`.
+        options: `t0`, `doses`, `history`, `past`, `breaks` and `max_step`, as in
+            `Model.simulate`.
     """
     ensemble = Ensemble.of(model, derivative, params, y0, scenario, scaling, options)
     questions = Questions(counts, outcomes, above, below, level)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..._derivatives import Derivative
 from .event_spec import Events
+from .past import Forcing, Past
 
 # With events, times this many epsilons apart may have been made one.
 _MERGED = 64
@@ -105,6 +106,8 @@ class Problem(eqx.Module):
     breaks: Array
     wide_time: bool = eqx.field(static=True)  # f gets the time in float64, for a float32 state
     events: Events | None = None
+    past: Past | None = None
+    forcing: Forcing | None = None  # of the past, if the derivative remembers it
 
     @property
     def span(self) -> Array:
@@ -154,7 +157,10 @@ class Problem(eqx.Module):
         float_args: list[Array],
         lagged: Array | None = None,
     ) -> Array:
-        """f, at a time kept strictly inside its segment so that `>` and `>=` switch alike."""
+        """f, with the term of any past.
+
+        Its time is kept strictly inside the segment, so that `>` and `>=` switch alike.
+        """
         t = self.t0 + elapsed.astype(self.t0.dtype)
         if self.breaks.size:
             margin = self._margin(self.breaks)
@@ -168,4 +174,5 @@ class Problem(eqx.Module):
         if lagged is not None and self.events is not None:
             delayed = tuple(map(unflatten, lagged))
             arguments.append(delayed[0] if self.events.is_one_delay else delayed)
-        return self.layout.flatten_rate(self.f(*arguments), y.dtype)
+        rate = self.layout.flatten_rate(self.f(*arguments), y.dtype)
+        return rate if self.forcing is None else rate + self.forcing(elapsed)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._checks import is_concrete
 from ..._derivatives import Caputo, Derivative, FluxMemory, NonSingular, order_range
-from . import event_inputs
+from . import event_inputs, past_inputs
 from .arrays import as_array, as_times, joined, per_state
 from .equation import local_power
 from .event_spec import Breaks
@@ -70,6 +70,7 @@ def _requirements(problem: Problem) -> Iterator[tuple[Any, Callable[[], str]]]:
     yield finite(problem.y0), lambda: f"y0 must be finite, but is {problem.y0}."
     yield finite(problem.breaks), lambda: f"breaks must be finite, but are {problem.breaks}."
     yield from event_inputs.requirements(problem)
+    yield from past_inputs.requirements(problem)
     yield derivative.admits(q).all(), lambda: f"The order {q} is outside {order_range(derivative)}."
     if problem.slope is not None:
         yield (
@@ -142,6 +143,7 @@ def make_problem(
     delays: Any = None,
     history: Any = None,
     thresholds: Any = None,
+    past: Any = None,
 ) -> Problem:
     """Plain `breaks` are fixed, and `Breaks` may also have switches."""
     if not callable(f):
@@ -192,6 +194,10 @@ def make_problem(
         derivative, layout, dtype, tuple(switches), doses, delays, history, thresholds
     )
 
+    if past is not None and history is not None:
+        raise ValueError("Give either past, which memory and delays both read, or history.")
+    past = past_inputs.make_past(past, derivative, layout, dtype)
+
     wide = dtype != time_dtype and (events is not None or _needs_wide_time(ts, t0, breaks))
 
     def as_traceable(x: Any) -> Any:
@@ -203,7 +209,10 @@ def make_problem(
 
     derivative, args = jax.tree.map(as_traceable, (derivative.with_order(q), args))
     t0 = as_array(t0, time_dtype)
-    return Problem(f, derivative, args, layout, flat, q, ts, t0, slope, breaks, wide, events)
+    forcing = past.forcing(t0, flat, q, args) if past and isinstance(derivative, Caputo) else None
+    return Problem(
+        f, derivative, args, layout, flat, q, ts, t0, slope, breaks, wide, events, past, forcing
+    )
 
 
 def _needs_wide_time(ts: Any, t0: Any, breaks: Any) -> bool:

@@ -89,6 +89,8 @@ class Knots:
         if events.delays is None:
             return strong, weak
         delays = times_of(events.delays, args)
+        if (past := self._problem.past) is not None and past.is_stepped:
+            strong = jnp.append(strong, (past.times - t0)[:, None] + delays[None])
 
         def sums(levels: range) -> Array:
             counts = jnp.asarray(_sums_of(len(delays), levels), delays.dtype)
@@ -135,6 +137,11 @@ class Knots:
         parts = jnp.split(passed, np.cumsum(sizes, dtype=int))[:-1]
         first, second = len(doses), len(doses) + len(infusions)
         return Segments(parts[:first], parts[first:second], parts[second:])
+
+    def middle(self, segment: Array) -> Array:
+        """Since t0."""
+        ends = jnp.pad(self.times, 1, constant_values=(0, self._span))
+        return (ends[segment] + ends[segment + 1]) / 2
 
     @property
     def first_segment(self) -> Array:

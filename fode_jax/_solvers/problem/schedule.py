@@ -52,7 +52,8 @@ def make_schedule(problem: Problem, knots: Knots, clock: TimeMap) -> Schedule:
     """`problem.y0` is the state before any dose at t0."""
     events, y0, with_floats = problem.events, problem.y0, problem.args_with
     assert events is not None
-    u, segment = y0[0], jnp.zeros((), jnp.int32)
+    u, segment, past = y0[0], jnp.zeros((), jnp.int32), problem.past
+    levels = None if past is None else past.rows(y0, problem.args)
 
     def motion(floats: list[Array]) -> Array:
         args = with_floats(floats)
@@ -79,6 +80,11 @@ def make_schedule(problem: Problem, knots: Knots, clock: TimeMap) -> Schedule:
 
     def before_t0(u: Array, segment: Array, floats: list[Array]) -> Array:
         elapsed = lagging(u, segment, floats)
+        if past is not None and levels is not None:
+            if past.is_stepped:
+                # Its jumps return at knots, where only the segment tells the side.
+                elapsed = knots.middle(segment) - times_of(events.delays, with_floats(floats))
+            return past.at(problem.t0 + elapsed, problem.t0, levels)
         if (history := events.history) is None:
             return jnp.broadcast_to(y0[None], (len(elapsed), len(y0)))
         times = problem.t0 + with_value(elapsed, jnp.minimum(elapsed, 0)).astype(problem.t0.dtype)
