@@ -19,6 +19,13 @@ def calibrate(
     simulate_from: Annotated[
         Path | None, Option(help="Make the data with this other study.")
     ] = None,
+    q: Annotated[
+        list[float] | None,
+        Option(
+            "--order", "--q", help='A true order, for the chance of a "yes" and a "no". Repeat it.'
+        ),
+    ] = None,
+    experiments: Annotated[int, Option(help="How many to simulate at each true order.")] = 40,
     as_json: opt.Json = False,
     out: opt.Out = None,
     force: opt.Force = False,
@@ -26,7 +33,7 @@ def calibrate(
     scheduler: opt.Scheduler = None,
     device: opt.Device = None,
 ) -> None:
-    """Test a study on data drawn from its priors, and see whether it could recover q.
+    """Test a study on data drawn from its priors: could it recover q, and show memory?
 
     fode calibrate inference/studies/yeast.toml --replications 50 --out results/calibration
     """
@@ -36,11 +43,14 @@ def calibrate(
     found = fi.calibrate(
         fi.Study.from_file(study).updated(sampler=opt.given(seed=seed)),
         replications=replications, warmup=warmup, draws=draws, simulate_from=simulate_from,
-        scheduler=scheduler, out=out, force=force,
+        q=q or (), experiments=experiments, scheduler=scheduler, out=out, force=force,
     )  # fmt: skip
     if as_json:
         table = found.table.to_dict("index")
-        show_json({"passed": found.passed, "verdicts": found.verdicts, "quantities": table})
+        told = {"passed": found.passed, "verdicts": found.verdicts, "quantities": table}
+        if found.chances is not None:
+            told["chances"] = found.chances.reset_index().to_dict("records")
+        show_json(told)
     else:
         say(*found.verdicts, "")
         show(found.table.rename(index=lambda name: plain_name(name, found.states)))

@@ -84,6 +84,29 @@ def test_a_short_calibration_writes_its_page(tmp_path):
     assert "in 10 replications" in (tmp_path / "calibration.html").read_text()
 
 
+@pytest.mark.slow
+def test_calibration_gives_the_chance_of_each_answer(tmp_path):
+    """Precise data show q = 1 clearly. Without the rivals, memory can only be unclear."""
+    priors = {"k": "LogNormal(-0.5, 0.2)", "sigma_y": 0.02}
+    study = STUDY.updated(model={"rivals": False}, priors=priors)
+    short = {"replications": 10, "warmup": 60, "draws": 60, "experiments": 5}
+    found = fi.calibrate(study, q=[0.6, 1], out=tmp_path, **short)
+    assert found.chances.loc[0.6, "unclear"] == 1
+    assert found.chances.loc[1, "no"] >= 0.8
+    # Wilson's 90% limit for none in five is z^2/(5 + z^2).
+    assert found.chances.loc[0.6, "yes_high"] == pytest.approx(1.645**2 / (5 + 1.645**2), 1e-3)
+    assert "If q is 0.6, the chance" in (tmp_path / "calibration.html").read_text()
+    assert (tmp_path / "chances.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "q", "words"), [({}, 0.1, "not inside the prior"), ({"q": 0.8}, 0.8, "is fitted")]
+)
+def test_the_chances_need_an_order_that_the_study_could_fit(changes, q, words):
+    with pytest.raises(ValueError, match=words):
+        fi.calibrate(STUDY.updated(priors=changes), q=q)
+
+
 def test_different_data_are_refused(result):
     from support import SAVED_FIT
 

@@ -8,6 +8,7 @@ from fode_jax import SolveError
 
 from .._density.choice import log_density_of
 from .._density.posterior import Posterior
+from .._modes import starts
 from .._sampling.choice import sampler_for
 from .._study.setup import Setup
 from .._study.variants import with_data
@@ -31,18 +32,24 @@ class Replication(NamedTuple):
     recoveries: dict[str, Recovery]
 
 
-class Replicator:
-    """Only the data differ between replications, so all share their compiled code."""
+class Simulation:
+    """Data from a posterior's priors, at its own times."""
 
-    def __init__(self, setup: Setup, source: Setup) -> None:
-        self._setup, self._source = setup, Posterior(source)
-        self._density = log_density_of(self._source, gradients=False)
+    def __init__(self, source: Posterior) -> None:
+        self._source, self._density = source, log_density_of(source, gradients=False)
 
-    def _draw_truth(self, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Values where the model cannot be solved have no likelihood, so they are drawn again."""
+    def draw(
+        self, rng: np.random.Generator, q: float | None = None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The true point, with every order at any `q`, and the data by column.
+
+        Values where the model cannot be solved have no likelihood, so they are drawn again.
+        """
         observations = self._source.setup.observations
         for _ in range(_MOST_REDRAWS):
             z = self._source.prior_draws(rng, 1)
+            if q is not None:
+                z = starts.near_one(self._source, z[0], q)[None]
             fitted, values = self._density.simulate_means(z, rng), self._source.values(z)
             data = {o.name: o.simulate(fitted[o.name], values, rng)[0] for o in observations}
             positive = all(
@@ -52,10 +59,18 @@ class Replicator:
                 return z, data
         raise SolveError("The model cannot be solved at draws from its priors. Narrow them.")
 
+
+class Replicator:
+    """Only the data differ between replications, so all share their compiled code."""
+
+    def __init__(self, setup: Setup, source: Setup) -> None:
+        self._setup, self._source = setup, Posterior(source)
+        self._simulation = Simulation(self._source)
+
     def __call__(self, index: int) -> Replication | None:
         """None if the data could not be fitted."""
         settings, stream = self._setup.study.sampler, (4, index)
-        true_z, data = self._draw_truth(np.random.default_rng([settings.seed, *stream, 2]))
+        true_z, data = self._simulation.draw(np.random.default_rng([settings.seed, *stream, 2]))
         posterior = Posterior(with_data(self._setup, data))
         sampler = sampler_for(posterior, lambda *_: None, stream=stream)
         try:
