@@ -97,6 +97,20 @@ def carriers(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return ordinary(rate, [9990, 8, 2])(times, rng)[:, 1:].sum(axis=1, keepdims=True)
 
 
+def epidemic(transmission: Callable[[float, float], float]) -> Course:
+    """The infected of an SIR model, whose transmission depends on the time and on their number."""
+
+    def rate(t: float, s: float, i: float) -> list[float]:
+        cases = transmission(t, i) * s * i / 10_000
+        return [-cases, cases - 0.25 * i]
+
+    return lambda times, rng: ordinary(rate, [9990, 10])(times, rng)[:, 1:]
+
+
+def _outbreak(truth: str, course: Course) -> World:
+    return World(truth, False, course, 2 * MONTH, 0.1, "sir", ["I"], SIR_PRIORS)
+
+
 def _growth(truth: str, has_memory: bool, course: Course, noise: float) -> World:
     return World(truth, has_memory, course, MONTH, noise, "logistic", ["N"])
 
@@ -143,15 +157,10 @@ WORLDS = {
         ordinary(predation(arrivals=1.5), [33, 6]),
         0.1,
     ),
-    "carriers": World(
-        "An epidemic with lasting carriers",
-        False,
-        carriers,
-        2 * MONTH,
-        0.1,
-        "sir",
-        ["I"],
-        SIR_PRIORS,
+    "carriers": _outbreak("An epidemic with lasting carriers", carriers),
+    "distancing": _outbreak(
+        "An epidemic whose transmission halves on day 10",
+        epidemic(lambda t, i: 0.7 if t < 10 else 0.35),
     ),
     "caputo_logistic": _growth(
         "Caputo logistic, q = 0.7", True, caputo(logistic(0.7), 0.7, [10.0]), 0.05

@@ -91,6 +91,10 @@ def fit(
             "--process-noise/--no-process-noise", help="Let chance push the growth rates about."
         ),
     ] = None,
+    past: Annotated[
+        str | None,
+        Option(help="constant, or unknown if the population was changing before the first row."),
+    ] = None,
     rival: Annotated[
         list[str] | None,
         Option(metavar="MODEL", help="An ordinary model that memory must beat too. Repeat it."),
@@ -160,6 +164,7 @@ def fit(
     study = study.updated(
         data=reading | opt.given(origin=origin),
         model=opt.given(
+            past=past,
             ordering=opt.names(ordering),
             covariates=opt.names(covariate),
             separate=options.separate_of(opt.names(separate)),

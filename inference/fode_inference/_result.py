@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -254,6 +255,12 @@ class Result:
         """The draws of the model's inputs, for `fj.sweep` or `fj.global_sensitivity`."""
         setup, model = self._setup, self.model
         inputs = {*setup.operator.order_names, *model.parameters, *(f"{s}_0" for s in model.states)}
+        if setup.past_ages:
+            warnings.warn(
+                "A design's runs begin from a constant past, and not from the fitted one. "
+                "Forecasts and scenarios keep that.",
+                stacklevel=2,
+            )
         columns = outlook.shared_columns(setup, self._record.thinned(draws))
         return fj.Design({name: values for name, values in columns.items() if name in inputs})
 

@@ -36,6 +36,15 @@ def test_no_costs_nothing_more():
     assert memory.answer == "no"
     assert "6 to 1" in memory.text
     assert memory.rivals.empty
+    assert "assumes a constant past" in memory.text
+    assert "for an unknown past" in answer(np.log(6), model={"past": "unknown"}).text
+
+
+@pytest.mark.parametrize("odds", [2.9, 1.01, 1 / 2.9])
+def test_within_three_to_one_the_data_cannot_tell(odds):
+    memory = answer(np.log(odds))
+    assert memory.answer == "unclear"
+    assert "neither show memory nor rule it out" in memory.text
 
 
 @pytest.mark.parametrize(

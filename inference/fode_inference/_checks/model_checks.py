@@ -50,7 +50,7 @@ def against_priors(
     unmoved = []
     levels = np.linspace(0, 1, 401)[1:-1]
     for site in sites:
-        if site.name == f"{site.quantity}_offset":
+        if site.name == f"{site.quantity}_offset" or site.quantity in setup.past_levels:
             continue
         with np.errstate(all="ignore"):
             marks = site.prior.unconstrain(site.prior.law.ppf(levels))

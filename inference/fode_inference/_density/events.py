@@ -82,6 +82,7 @@ class StudyEvents(eqx.Module):
     breaks: Float[np.ndarray, " break"]  # every known one
     jumps: Float[np.ndarray, " jump"]  # those of them that are more than kinks
     origin: float
+    past_ages: Float[np.ndarray, " level"]
 
     def __init__(
         self, setup: Setup, rates: Rates, changes: Changes, doses: Sequence[Regimen]
@@ -93,6 +94,7 @@ class StudyEvents(eqx.Module):
         doses_move = any(x is None or np.any(x != x[0]) for x in times)
         self.steps_move = bool(self.switches or self.delays or doses_move)
         self.breaks, self.origin = breaks_of(setup, changes), setup.origin
+        self.past_ages = np.array(setup.past_ages)
         self.jumps = jumps_of(setup, changes) if self._has_knots else np.zeros(0)
 
     @property
@@ -106,6 +108,7 @@ class StudyEvents(eqx.Module):
             for ends in (1, 2)
         )
         strong = at_once + 2 * infused + len(self.jumps) + len(self.switches)
+        strong += len(self.past_ages) * len(self.delays)
         return count_knots(strong, len(self.delays)) + len(self.breaks)
 
     def keywords(self, groups: Array, since: Any) -> dict[str, Any]:

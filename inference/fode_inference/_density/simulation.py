@@ -16,10 +16,12 @@ import fode_jax as fj
 from fode_jax._derivatives import FluxMemoryOfSome, Ordinary
 from fode_jax._solvers.events.moved_mesh import carried_over, even_knots
 from fode_jax._solvers.problem.flattened import SideBySide
+from fode_jax._solvers.problem.past import Past
 from fode_jax.models._equations import Equations
 from fode_jax.models._expression import TIME, Expression
 
 from .._study.doses import Regimen
+from .._study.model.past import levels_by_time
 from .._study.model.system import Operator
 from .._study.observations.reporting import weekday_name
 from .._study.preparation.combinations import counts_in_solver
@@ -61,6 +63,7 @@ class _Series(NamedTuple):
     covariates: dict[str, Array]
     regimes: Regimes
     y0: Float[Array, " state"]
+    past: Float[Array, "level state"] | None  # from the oldest level
 
 
 def _for_each(function: Callable[..., Any], *trees: Any) -> Any:
@@ -138,7 +141,10 @@ class Simulator(eqx.Module):
     def _series(self, group: Array, values: Mapping[str, Any]) -> _Series:
         covariates = {name: jnp.asarray(x)[group] for name, x in self.covariates.items()}
         y0 = jnp.stack([values[f"{state}_0"] for state in self.states])
-        return _Series(covariates, self.rates.regimes(values, self.operator(values).q), y0)
+        regimes, past = self.rates.regimes(values, self.operator(values).q), None
+        if len(self.events.past_ages):
+            past = jnp.array([[values[x] for x in row] for row in levels_by_time(self.states)])
+        return _Series(covariates, regimes, y0, past)
 
     def _derivative(self, values: Values) -> fj.Derivative:
         if self.operator.name == "ordinary":
@@ -167,7 +173,10 @@ class Simulator(eqx.Module):
             rates = self.rates.with_covariates(covariates)
             return rates.in_parts if isinstance(derivative, fj.FluxMemory) else rates
 
-        covariates, regimes, y0 = series
+        covariates, regimes, y0, past = series
+        if past is not None:
+            levels = jnp.moveaxis(past, 0, -1).reshape(past.shape[1], -1)
+            keywords["past"] = Past(self.origin - self.events.past_ages, levels, is_stepped=True)
         y0 = jnp.pad(y0, ((0, 0), (0, self.counters)))
         if members == 1:
             covariates, regimes, y0 = jax.tree.map(lambda x: x[0], (covariates, regimes, y0))
@@ -189,7 +198,7 @@ class Simulator(eqx.Module):
         self, outputs: Outputs, place: Array, group: Array, values: Values, own: _Series, ys: Array
     ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """The first three parts of `Simulated`, for the member at this `place` in its block."""
-        (ts, wanted, quadrature, begun, bins, days), (covariates, regimes, y0) = outputs, own
+        (ts, wanted, quadrature, begun, bins, days), (covariates, regimes, y0, _) = outputs, own
         rates = self.rates.with_covariates(covariates)
 
         def at(expression: Expression, places: np.ndarray) -> Array:

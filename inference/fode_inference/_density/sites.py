@@ -31,7 +31,7 @@ class Sites(list[Site]):
 
     def __init__(self, setup: Setup) -> None:
         self.size = 0
-        starts = [f"{state}_0" for state in setup.model.states]
+        starts = [f"{state}_0" for state in setup.model.states] + setup.past_levels
         for name, prior in setup.free.items():
             shape = (len(setup.groups),) if setup.groups and name in starts else ()
             if name in setup.separate:

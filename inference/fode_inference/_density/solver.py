@@ -22,6 +22,7 @@ from fode_jax._solvers.schemes import Scheme
 from fode_jax._solvers.stepping.method import LoosenedCollocation
 
 from .._study.doses import Regimen
+from .._study.model.past import level_names
 from .._study.model.time_varying import coefficients_name
 from .._study.observations.reporting import WEEK, weekday_name
 from .._study.setup import Setup
@@ -106,7 +107,7 @@ def _quantities(setup: Setup, until: float) -> Shapes:
         for o in setup.observations
         for prefix, name in o.parameters.items()
     ]
-    numbers = (*setup.operator.order_names, *setup.parameters, *starts, *noise)
+    numbers = (*setup.operator.order_names, *setup.parameters, *starts, *setup.past_levels, *noise)
     return (
         *((name, ()) for name in numbers),
         *((coefficients_name(n), (x.knots_until(until),)) for n, x in setup.time_varying.items()),
@@ -242,4 +243,6 @@ class Solver:
         """The path at each point, as `Paths` has it."""
         states = self._posterior.setup.model.states
         factors = {f"{states[i]}_0": x for i, x in (start or {}).items()}
+        if self._posterior.setup.past_ages:
+            factors |= {n: x for i, x in (start or {}).items() for n in level_names(states[i])}
         return self.trajectories(z, rng, factors).path

@@ -16,6 +16,8 @@ from .._sampling import arviz
 from .._sampling.bridge import Estimate, total
 from .._study.setup import Setup
 
+# The log of odds within which the data cannot tell two models apart (Jeffreys 1961).
+TELLING_ODDS = float(np.log(3))
 _KEPT_MASS = 0.95
 _FEW_EFFECTIVE = 25
 _SLIGHT_SHARE = 0.01
@@ -50,8 +52,7 @@ class BayesFactor:
         if self.rough:
             doubt = self.doubt or "q = 1 lies too far from the posterior for this estimate"
             return f"No odds are given for or against memory: {doubt}."
-        ratio = max(self.value, 1 / self.value)
-        odds = odds_text(self.log_value)
+        odds, is_even = odds_text(self.log_value), abs(self.log_value) < TELLING_ODDS
         clock = self.derivative == "conformable"
         other = (
             "the conformable model"
@@ -62,7 +63,7 @@ class BayesFactor:
         )
         ordinary = "the ordinary model (q = 1)"
         winner, loser = (ordinary, other) if self.log_value > 0 else (other, ordinary)
-        if ratio < 3:
+        if is_even:
             text = f"The data hardly tell these models apart: {odds} for {winner} over {loser}."
         else:
             text = f"The data favour {winner} over {loser} by {odds}."
@@ -70,7 +71,9 @@ class BayesFactor:
             return (
                 f"{text} A conformable q below 1 is a slowing clock: it says nothing about memory."
             )
-        if self.log_value > 0 or ratio < 3:
+        if is_even:
+            return f"{text} They neither show memory nor rule it out."
+        if self.log_value > 0:
             return f"{text} They do not call for memory."
         return (
             f"{text} That ranks these two models and does not prove a memory mechanism: "

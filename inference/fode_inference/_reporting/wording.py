@@ -57,9 +57,16 @@ def orders(record: Record) -> list[str]:
     return [] if record.is_poor else [_order(record, name) for name in record.setup.free_orders]
 
 
+def _asks_about_memory(record: Record) -> bool:
+    setup = record.setup
+    is_free = 0 < len(setup.free_orders) == len(setup.operator.order_names)
+    return is_free and record.facts.method != "prior"
+
+
 def headline(record: Record) -> list[str]:
     """Whether the data need memory, whether to trust the fit, and what q is. A failure leads."""
-    verdict = [record.facts.memory.text] if record.facts.memory else []
+    memory = record.facts.memory
+    verdict = [memory.text] if memory and _asks_about_memory(record) else []
     first = [*verdict, trust(record)] if record.converged else [trust(record), *verdict]
     return [*first, *orders(record)]
 
@@ -88,13 +95,13 @@ def _unit(power: float) -> str:
 
 
 def estimates(record: Record) -> pd.DataFrame:
-    """Without the values of a curve at its knots, which a figure shows better."""
+    """Without the values of a curve at its knots, or the levels of an unknown past."""
     table, powers = (
         pd.concat([record.summary, *record.derived_summary]),
         record.setup.fractional_rates,
     )
-    curves = list(map(curve_name, record.setup.time_varying))
-    table = table[[name.partition("[")[0] not in curves for name in table.index]]
+    hidden = [*map(curve_name, record.setup.time_varying), *record.setup.past_levels]
+    table = table[[name.partition("[")[0] not in hidden for name in table.index]]
     names = [name.partition("[")[0].removesuffix("_by_group") for name in table.index]
     if set(names) & set(powers):
         table = table.assign(unit=[_unit(powers[name]) if name in powers else "" for name in names])
@@ -122,6 +129,8 @@ def _estimates(title: str, record: Record, doubts: list[str]) -> Estimates:
     ]
     if names := ", ".join(record.setup.time_varying):
         remarks.append(f"This is {names} at the start. summary.csv has later values.")
+    if record.setup.past_ages:
+        remarks.append("summary.csv has the levels of the unknown past.")
     if "unit" in table:
         remarks.append("A rate in 1/time^q is no ordinary rate, and changes with q.")
     return Estimates(title, table, [*remarks, *doubts])
@@ -243,6 +252,11 @@ def _model(record: Record) -> list[str]:
         sentences.append(
             f"We added normal shocks to the growth rates of {noisy}, constant between "
             "observations, and integrated them out by an iterated extended Kalman filter."
+        )
+    if setup.past_ages:
+        ages = ", ".join(f"{age:.3g}" for age in reversed(setup.past_ages))
+        sentences.append(
+            f"We fitted the past of each state as levels that ended {ages} before the origin."
         )
     if study.model.ordering:
         sentences.append(f"We restricted them to {' and '.join(study.model.ordering)}.")

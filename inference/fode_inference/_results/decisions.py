@@ -15,6 +15,7 @@ from fode_jax._decisions.ensemble import Calendar, Ensemble
 from fode_jax._decisions.scenarios.comparison import Subject
 from fode_jax._decisions.scenarios.series import Count, Series
 from fode_jax._derivatives import Ordinary
+from fode_jax._solvers.problem.past import Past
 from fode_jax._support.names import require_known
 from fode_jax.models._driven import Values
 from fode_jax.models._expansion import added_name
@@ -26,6 +27,7 @@ from .._density.splines import Spline
 from .._study.dates import dated
 from .._study.doses import NEVER
 from .._study.fluxes import order_of_flux
+from .._study.model.past import levels_by_time
 from .._study.model.time_varying import coefficients_name
 from .._study.observations.observation import Observation
 from .._study.observations.reporting import gamma_shares, lag_names
@@ -49,6 +51,16 @@ class _Curve:
 
     def __call__(self, t: Any, now: Values, at: Callable[[Any], Values]) -> Values:
         return {self.name: self.spline(jnp.stack([now[x] for x in self.weights]), t, jnp)}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Levels:
+    """Those of a fitted past, from among a member's parameters."""
+
+    names: tuple[tuple[str, ...], ...]
+
+    def __call__(self, params: Values) -> Any:
+        return jnp.array([[params[added_name(name)] for name in row] for row in self.names])
 
 
 def _require_deterministic(setup: Setup) -> None:
@@ -90,6 +102,11 @@ def _ensemble(setup: Setup, draws: Draws, size: int, group: int) -> Ensemble:
         names = tuple(added_name(f"weight_{name}", i) for i in range(weights.shape[1]))
         params |= zip(names, weights.T, strict=True)
         drives.append(_Curve(name, names, (own.power, own.origin, own.spacing), Spline(own)))
+    options = {}
+    if setup.past_ages:
+        params |= {added_name(name): draws[name] for name in setup.past_levels}
+        times = setup.origin - np.array(setup.past_ages)
+        options["past"] = Past(times, _Levels(tuple(levels_by_time(model.states))), is_stepped=True)
     # A constant covariate is a parameter, so that all the series share their compiled code.
     rows = {name: (x.times, x.values[group]) for name, x in setup.covariates.items()}
     params |= {name: float(row[0]) for name, (_, row) in rows.items() if not np.ptp(row)}
@@ -112,6 +129,7 @@ def _ensemble(setup: Setup, draws: Draws, size: int, group: int) -> Ensemble:
         _doses(setup, group),
         tuple(drives),
         tuple(setup.time_varying),
+        options,
         calendar=Calendar(clock.start, functools.partial(dated, clock=clock)),
     )
 

@@ -9,10 +9,13 @@ import dataclasses
 import functools
 from collections.abc import Collection, Iterable, Sequence
 
+import numpy as np
+
 from fode_jax.models._expansion import Expansion, added_name, expand_model, substituted
 from fode_jax.models._expression import Expression
 from fode_jax.models._syntax import Name, Node, call, parse
 
+from .model.past import level_names
 from .model.process_noise import usual_spacing
 from .setup import Setup
 
@@ -111,10 +114,39 @@ def hidden_pools(setup: Setup, count: int) -> Expansion:
     return Expansion(equations | hidden, parameters, {})
 
 
+def varying_rates(setup: Setup, names: Sequence[str], steps: int) -> Expansion:
+    """Rates whose logs take so many smooth steps, evenly spread over the record.
+
+    With independent priors on its steps, a rate takes a random walk.
+    """
+    width = setup.span / steps
+    middles = setup.origin + width * (np.arange(steps) + 0.5)
+    parameters = {added_name("middle", j): float(x) for j, x in enumerate(middles)}
+    parameters[added_name("width")] = width
+    replaced = {}
+    for k, name in enumerate(names):
+        parameters |= {added_name("step", k, j): 0.0 for j in range(steps)}
+        # At this steepness, equal steps add up to an almost straight line.
+        change = _sum(
+            _formula(
+                "step*(1 + tanh(1.5*(t - middle)/width))/2",
+                step=added_name("step", k, j),
+                middle=added_name("middle", j),
+                width=added_name("width"),
+            )
+            for j in range(steps)
+        )
+        replaced[name] = _formula("k*exp(change)", k=name, change=change)
+    equations = {state: Name(added_name("f", i)) for i, state in enumerate(setup.model.states)}
+    return Expansion(equations, parameters, replaced)
+
+
 def expand(setup: Setup, expansion: Expansion) -> Setup:
     """An ordinary study with its model expanded. Its columns see the changed parameters too."""
     model = expand_model(setup.model, expansion)
-    starts = {f"{state}_0": 0.0 for state in model.states[len(setup.model.states) :]}
+    hidden = model.states[len(setup.model.states) :]
+    starts = {f"{state}_0": 0.0 for state in hidden}
+    starts |= {name: 0.0 for state in hidden for name in level_names(state) if setup.past_ages}
     observations = [
         dataclasses.replace(
             o,

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 from fode_jax import Model
 from fode_jax._support.names import require_known, within
+from fode_jax.models._definition import delays
 
 from .model.process_noise import obstacle_in_data, sd_name
 from .model.system import Operator, build_model
 from .model.time_varying import roughness_name
 from .observations.observation import Observation
 from .observations.reporting import lag_names
+from .pasts import with_constant_past
 from .preparation.combinations import beyond_the_filter
 from .preparation.prepare import prepare
 from .priors import default_priors
@@ -32,9 +34,11 @@ def _without(setup: Setup, names: Collection[str]) -> Setup:
 
 
 def without_memory(setup: Setup) -> Setup:
-    """Its priors are the study's at q = 1."""
+    """Its priors are the study's at q = 1. Only a delay then reads the past."""
     section = setup.study.model.model_copy(update=_ORDINARY)
     plain = _without(setup, setup.operator.order_names)
+    if not delays(setup.model):
+        plain = with_constant_past(plain)
     return dataclasses.replace(plain, operator=Operator(section, setup.model), scheme=None)
 
 
@@ -145,9 +149,12 @@ def fractional_names(setup: Setup) -> tuple[str, str]:
     """What a study with memory is called in the table of rivals, and in a sentence."""
     if setup.operator.name == "flux":
         return "flux", "the model with memory on a flux"
+    name, extras = "caputo", []
+    if setup.past_ages:
+        name, extras = "caputo (unknown past)", ["an unknown past"]
     if setup.process_noise:
-        return "caputo + noise", "the Caputo model with random shocks"
-    return "caputo", "the Caputo model"
+        name, extras = f"{name} + noise", [*extras, "random shocks"]
+    return name, "the Caputo model" + (f" with {' and '.join(extras)}" if extras else "")
 
 
 def by_series(setup: Setup, names: Sequence[str]) -> Setup:
@@ -178,6 +185,7 @@ def _prepared(setup: Setup, rival: RivalSection) -> Setup:
         equations=rival.equations,
         definitions=rival.definitions,
         derivative="ordinary",
+        past=study.model.past,
         breaks=study.model.breaks,
         covariates=[name for name in study.model.covariates if name in _words(texts)],
     )

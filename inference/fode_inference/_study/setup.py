@@ -14,6 +14,7 @@ from fode_jax.models._expression import Expression
 
 from .._tables.table import Table
 from .doses import Regimen
+from .model.past import level_names
 from .model.system import Operator
 from .model.time_varying import Varying, curve_name
 from .model.treatments import Covariate, Treatments
@@ -54,6 +55,7 @@ class Setup:
     remarks: list[Remark]
     doses: list[Regimen]
     time_varying: dict[str, Varying]
+    past_ages: tuple[float, ...]  # how long before the origin each level of an unknown past ended
     scales_incidence: bool = True  # results of format version 1 were fitted without
 
     @property
@@ -75,6 +77,11 @@ class Setup:
     @property
     def fixed(self) -> dict[str, float]:
         return {name: value for name, value in self.priors.items() if isinstance(value, float)}
+
+    @property
+    def past_levels(self) -> list[str]:
+        """The quantities of an unknown past, state by state."""
+        return [x for state in self.model.states for x in level_names(state) if self.past_ages]
 
     @property
     def switch_times(self) -> list[Expression]:

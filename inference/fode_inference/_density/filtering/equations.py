@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from fode_jax._solvers.problem.past import Forcing
 from fode_jax.models._expression import TIME, Expression
 
 from ..._study.doses import Regimen
@@ -27,6 +29,7 @@ class BatchValues(NamedTuple):
     spreads: Float[Any, "column member"]  # sigma^2, or for a count 1/phi
     flux_scales: Float[Any, "column member"]
     history: PowerLaw
+    past: Float[Any, "level state member"] | None  # the weights of its forcing
 
 
 class Dosing(NamedTuple):
@@ -42,6 +45,7 @@ class NoisyEquations(eqx.Module):
     floors: tuple[float, ...] = eqx.field(static=True)  # of each mean whose log may be of 0
     doses: tuple[Dosing, ...] = eqx.field(static=True)
     rates: Rates
+    past_times: Float[np.ndarray, " level"]
 
     def __init__(
         self, setup: Setup, group: int, changes: Changes = (), doses: Sequence[Regimen] = ()
@@ -53,6 +57,7 @@ class NoisyEquations(eqx.Module):
             Dosing(self.states.index(own.state), own.amount, own.ends is not None)
             for own in (*setup.doses, *doses)
         )
+        self.past_times = setup.origin - np.array(setup.past_ages)
         self.noises = tuple(o.noise for o in setup.observations)
         self.floors = tuple(LEAST_MEAN if o.is_count else 0.0 for o in setup.observations)
 
@@ -74,6 +79,8 @@ class NoisyEquations(eqx.Module):
             return jnp.asarray(self.rates.function(t, y, params))
 
         f = jax.vmap(one, in_axes=-1, out_axes=-1)(y, self._parameters(members, t))
+        if members.past is not None:
+            f += Forcing(-self.past_times, members.past, -members.history.orders)(t)
         return f + y * shocks
 
     def dosed(

@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fode_jax._programs.programs import Argument, Batch, Program
+from fode_jax._solvers.problem.past import Forcing
 from fode_jax.models._binding import powered_names
 from fode_jax.models._expression import ORDER, TIME
 
 from ..._study.doses import Regimen
+from ..._study.model.past import levels_by_time
 from ..._study.model.process_noise import sd_name, usual_spacing
 from ..posterior import Posterior
 from ..system import Changes, breaks_of, measures_of, time_scales
@@ -100,6 +102,11 @@ class FilterLayout:
 
         names = setup.operator.order_names or [""]
         orders = rows([names[i % len(names)] for i in range(len(states))], 1.0)
+        past = None
+        if setup.past_ages:
+            by_time = [*levels_by_time(states), [f"{state}_0" for state in states]]
+            levels = np.array(list(map(rows, by_time)))
+            past = Forcing.of_steps(setup.past_ages, levels, orders, np).weights
         return BatchValues(
             parameters=rows(setup.parameters),
             start=self._start(rows, orders[0], group),
@@ -109,6 +116,7 @@ class FilterLayout:
             flux_scales=time_scales(setup)[:, None]
             ** (rows([m.order for m in self._measures], 1.0) - 1),
             history=self._kernel.power_law(orders),
+            past=past,
         )
 
     def _start(self, rows: Callable, order: np.ndarray, group: int) -> np.ndarray:

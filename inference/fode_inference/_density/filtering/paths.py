@@ -124,6 +124,8 @@ class FilteredPaths:
         def read(members: BatchValues, group: int, first: int) -> Any:
             for state, factor in (start or {}).items():
                 members.start[state] *= factor
+                if members.past is not None:
+                    members.past[:, state] *= factor
             own = np.random.default_rng([seed, group, first])
             course = Batch(self._course(members, group, own, start is not None))
             nodes = follow(self._changed[group], self._layout.series[group], Batch(members), course)

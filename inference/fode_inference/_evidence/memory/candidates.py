@@ -14,6 +14,7 @@ from ..._modes import starts
 from ..._modes.mode import Vector
 from ..._modes.search import find_modes
 from ..._sampling.bridge import Estimate
+from ..._study.model.past import level_names
 from ..._study.model.process_noise import sd_name
 from ..._study.remarks import Remark
 from ..._study.setup import Setup
@@ -115,11 +116,15 @@ def _starts_from(relative: Candidate, target: Posterior) -> list[Vector]:
         z = starts.carried_over(source, target, z)
     if target.setup.free_orders and not relative.has_memory:
         z = starts.near_one(target, z, _NEARLY_ONE)
-    sds = set(map(sd_name, target.setup.model.states))
-    new = sds & target.setup.free.keys() - source.setup.free.keys()
-    return (
-        [starts.with_values(target, z, dict.fromkeys(new, x)) for x in _FIRST_NOISE] if new else [z]
-    )
+    states, found = target.setup.model.states, [z]
+    if target.setup.past_ages and not source.setup.past_ages:
+        values = target.values(z)
+        constant = {name: values[f"{state}_0"] for state in states for name in level_names(state)}
+        found.append(starts.with_values(target, z, constant))
+    if new := set(map(sd_name, states)) & target.setup.free.keys() - source.setup.free.keys():
+        sds = [dict.fromkeys(new, x) for x in _FIRST_NOISE]
+        return [starts.with_values(target, one, own) for one in found for own in sds]
+    return found
 
 
 def _with_added_drawn(

@@ -5,16 +5,26 @@ from collections.abc import Iterator, Sequence
 
 from fode_jax._programs.threads import each
 from fode_jax._support.progress import Update
+from fode_jax.models._definition import delays
 
 from ..._density.choice import log_density_of
 from ..._density.posterior import Posterior
 from ..._density.sites import Sites
 from ..._sampling.bridge import Estimate
 from ..._study import rivals
+from ..._study.pasts import with_constant_past, with_unknown_past
 from ..._study.setup import Setup
 from ..marginal_likelihood import MarginalLikelihood
 from .candidates import Candidate, CandidatePlan, fit_candidate, search_with_gradients
-from .expansion_priors import FURTHER, SHAPE, USUAL, Expansions, Rival
+from .expansion_priors import (
+    FURTHER,
+    MOST_ADDED_UNKNOWNS,
+    SHAPE,
+    USUAL,
+    Expansions,
+    Rival,
+    with_a_varying_rate,
+)
 
 NEEDED_LEAD = math.log(10)
 # A lead counts only beyond so many Monte Carlo errors. An estimate is improved until it is this
@@ -26,7 +36,6 @@ _ROUGH = 0.5
 _REACH_OF_A_FAULT = math.log(1000)
 # Starts from the priors: for a relative of the fitted model, and for a search from scratch.
 _GLANCE, _SEARCH = 1, 5
-_MOST_ADDED_UNKNOWNS = 40
 # Memory with process noise costs the cube of the states. To leave it out can only withhold a "yes".
 _MOST_STATES_WITH_BOTH = 4
 ORDINARY = "ordinary"
@@ -41,6 +50,13 @@ class ModelComparison:
         self.candidates, self.fitted, self._null = {fitted.name: fitted}, fitted, null
         self._expansions, self._update, self._setup = expansions, update, fitted.posterior.setup
         self.noise, self._fits = expansions.noise, 0
+        # The fitted model under the other past, if that is tried.
+        self.other_past: Candidate | None = None
+        # An epidemic meets its likeliest varying rate at once, and the rest if memory has won.
+        setup, varying = self._setup, with_a_varying_rate(expansions)
+        is_epidemic = bool(setup.model.infected) or any(o.is_incidence for o in setup.observations)
+        self._usual = [*USUAL, *varying[:is_epidemic]]
+        self._further = [*FURTHER, *varying[is_epidemic:]]
 
     @property
     def null(self) -> Candidate:
@@ -85,7 +101,7 @@ class ModelComparison:
 
     def _enter_rivals(self) -> None:
         noise, calm = self.noise, self._expansions.ordinary
-        noisy, usual = noise.added_to(calm), self._entries(USUAL, [])
+        noisy, usual = noise.added_to(calm), self._entries(self._usual, [])
         # Their programs compile side by side.
         for setup in (noisy, *(entry.setup for entry in usual)):
             log_density_of(Posterior(setup), gradients=False, curves=False)
@@ -101,6 +117,11 @@ class ModelComparison:
         self.null.known = self._null
         self._enter(*(entry._replace(relatives=relatives) for entry in usual))
         self._enter(*self._with_noise([SHAPE]))
+        if self._expansions.has_unknown_past:
+            setup = self._setup
+            other = with_constant_past(setup) if setup.past_ages else with_unknown_past(setup)
+            plan = CandidatePlan(*rivals.fractional_names(other), other, relatives, effort=_GLANCE)
+            (self.other_past,) = self._enter(plan)
         for label, own in rivals.own_rivals(self._setup).items():
             self._enter_own(f"your {label}", f"your rival {label}", own)
 
@@ -120,20 +141,20 @@ class ModelComparison:
         self._enter(second._replace(relatives=self._enter(first)))
 
     def _help_memory(self) -> None:
-        """The fractional model with process noise if it had none, and without if it had."""
-        setup = self._setup
+        """The best fractional model with process noise if it had none, and without if it had."""
+        setup = self.champion.posterior.setup
         other = rivals.other_account_of_noise(setup, self.noise)
         if other is not None and len(setup.model.states) <= _MOST_STATES_WITH_BOTH:
-            relatives = [self.fitted, self.candidates[self.noise.name]]
+            relatives = [self.champion, self.candidates[self.noise.name]]
             self._enter(CandidatePlan(*rivals.fractional_names(other), other, relatives))
 
     def _help_the_rivals(self) -> None:
         """More of them, and a wider search for the others: a mode missed there is a false claim."""
-        relatives = [self.fitted, self.candidates[self.noise.name], self.candidates[ORDINARY]]
-        others = [x for x in USUAL if x is not SHAPE]
-        self._enter(*self._with_noise(others), *self._entries(FURTHER, relatives))
+        relatives = [self.champion, self.candidates[self.noise.name], self.candidates[ORDINARY]]
+        others = [x for x in self._usual if x is not SHAPE]
+        self._enter(*self._with_noise(others), *self._entries(self._further, relatives))
         again = []
-        for entry in self._entries(USUAL, []):
+        for entry in self._entries(self._usual, []):
             earlier, noisy = self._versions(entry.name)
             again.append(
                 entry._replace(relatives=[earlier, noisy], effort=_SEARCH, earlier=earlier)
@@ -141,6 +162,18 @@ class ModelComparison:
         self._enter(*again)
         if self._setup.vary or self._setup.separate:
             self._enter(*self._by_series())
+        if self.other_past is not None:
+            self._enter(*self._with_unknown_past())
+
+    def _with_unknown_past(self) -> Iterator[CandidatePlan]:
+        """A delay reads the past without any memory, so a rival that has one gains by it too."""
+        for rival in self.rivals:
+            setup = rival.posterior.setup
+            if delays(setup.model) and not setup.past_ages:
+                words = f"{rival.description}, and an unknown past"
+                relatives = [rival, self.champion]
+                name = f"{rival.name} (unknown past)"
+                yield CandidatePlan(name, words, with_unknown_past(setup), relatives)
 
     def _versions(self, name: str) -> tuple[Candidate, Candidate]:
         """A rival without noise, and with it."""
@@ -151,7 +184,7 @@ class ModelComparison:
         for entry in self._entries(USUAL, []):
             best = max(self._versions(entry.name), key=lambda x: x.value)
             setup = rivals.by_series(best.posterior.setup, entry.added)
-            if Sites(setup).size - best.posterior.sites.size <= _MOST_ADDED_UNKNOWNS:
+            if Sites(setup).size - best.posterior.sites.size <= MOST_ADDED_UNKNOWNS:
                 words = f"{best.description}, differing between series"
                 yield CandidatePlan(f"{best.name} by series", words, setup, [best])
 

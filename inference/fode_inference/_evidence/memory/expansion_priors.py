@@ -16,8 +16,10 @@ from fode_jax.models._definition import expressions, unscaled_parameters, uses_o
 from fode_jax.models._expansion import added_name
 from fode_jax.models._expression import ORDER, TIME, Expression
 
+from ..._density.sites import Sites
 from ..._study import rivals
-from ..._study.expansions import expand, flexible_rates, hidden_pools
+from ..._study.expansions import expand, flexible_rates, hidden_pools, varying_rates
+from ..._study.pasts import has_known_start, with_unknown_past
 from ..._study.priors.prior import Prior
 from ..._study.setup import Setup
 
@@ -36,6 +38,12 @@ _GAPS_FOR_TWO_POOLS = 100
 _WIDE_RANGE = 30
 # Beyond so many states, each is crowded only by itself, and all share their pool's numbers.
 _FEW_STATES = 4
+# A rate that varies has a step for so many times, within these limits. Each changes its log.
+_TIMES_A_STEP, _FEWEST_STEPS, _MOST_STEPS, _STEP = 4, 3, 10, 0.25
+# So many of the rates are let vary, one at a time.
+_MOST_VARYING = 4
+# A candidate that has more unknowns than this beyond its relative's is left out.
+MOST_ADDED_UNKNOWNS = 40
 
 Priors = dict[str, Prior | float]
 
@@ -110,6 +118,14 @@ def _structure(
     return couplings, (np.abs(slopes[1:] - slopes[0]) > rounding).any(axis=(2, 3))
 
 
+def _can_try_unknown_past(setup: Setup) -> bool:
+    if setup.operator.name != "caputo" or setup.scheme or has_known_start(setup):
+        return False
+    if any(setup.free[name].bounds({})[1] > 1 for name in setup.free_orders):
+        return False
+    return Sites(with_unknown_past(setup)).size - Sites(setup).size <= MOST_ADDED_UNKNOWNS
+
+
 class Expansions:
     """The expansions of one study's model. Each is made once, so that its rivals share programs."""
 
@@ -130,6 +146,12 @@ class Expansions:
         rates = set(ordinary.per_time or model.parameters) - unscaled_parameters(model)
         terms = np.argwhere(course.terms).tolist()
         self.powers = [(k, j) for k, j in terms if ordinary.parameters[k] in rates]
+        # Those with most states in their terms come first, as transmission does in an epidemic.
+        ranked = [ordinary.parameters[k] for k in np.argsort(-course.terms.sum(1), kind="stable")]
+        constant = rates & ordinary.free.keys() - ordinary.time_varying.keys()
+        self.varying = [name for name in ranked if name in constant][:_MOST_VARYING]
+        self.steps = min(max(len(ordinary.times) // _TIMES_A_STEP, _FEWEST_STEPS), _MOST_STEPS)
+        self.has_unknown_past = bool(fractional.past_ages) or _can_try_unknown_past(fractional)
         sizes = list(zip(course.typical, course.floor, strict=True))
         # With nothing set free, this is the user's model at q = 1.
         self.ordinary = expand(
@@ -143,6 +165,10 @@ class Expansions:
     @cached_property
     def two_pools(self) -> Setup:
         return expand(self.plain, hidden_pools(self.plain, 2))
+
+    @cached_property
+    def with_varying_rates(self) -> Setup:
+        return expand(self.plain, varying_rates(self.plain, self.varying, self.steps))
 
 
 def _freed(setup: Setup, priors: Priors) -> Setup | None:
@@ -217,6 +243,24 @@ def _two_pools(expansions: Expansions) -> Setup | None:
     return _freed(expansions.two_pools, priors)
 
 
+def _with_free_start(
+    pools: Callable[[Expansions], Setup | None], expansions: Expansions
+) -> Setup | None:
+    """A pool holds the recent changes of its state, which are about as large as its spread."""
+    if not expansions.has_unknown_past or (setup := pools(expansions)) is None:
+        return None
+    course, priors = expansions.course, Priors()
+    for k, i in itertools.product(range(2), course.mattering):
+        if (pool := added_name("pool", k, i)) in setup.model.states:
+            priors[f"{pool}_0"] = _scaled(_HEAVY, course.typical[i] * course.spreads[i])
+    return _freed(setup, priors)
+
+
+def _varying(place: int, expansions: Expansions) -> Setup | None:
+    steps = [added_name("step", place, j) for j in range(expansions.steps)]
+    return _freed(expansions.with_varying_rates, dict.fromkeys(steps, _scaled(_HEAVY, _STEP)))
+
+
 def _drift(expansions: Expansions) -> Setup | None:
     course, priors = expansions.course, Priors({added_name("clock"): _scaled(_HEAVY, _CLOCK)})
     for i in course.mattering:
@@ -239,12 +283,22 @@ USUAL = (
     SHAPE,
     Rival("powers", "an ordinary model whose rates change with the sizes", _powers),
     Rival("hidden pool", "an ordinary model with a hidden stage or compartment", _pool),
+    Rival(
+        "hidden pool (free start)",
+        "an ordinary model with a hidden stage or compartment that began out of balance",
+        partial(_with_free_start, _pool),
+    ),
     Rival("drift", "an ordinary model whose rates drift with time", _drift),
 )
 # Only a claim of memory that has beaten the others meets these.
 FURTHER = (
     Rival("joint shape", "an ordinary model whose states crowd each other", partial(_shape, True)),
     Rival("two pools", "an ordinary model with two hidden stages or compartments", _two_pools),
+    Rival(
+        "two pools (free start)",
+        "an ordinary model with two hidden stages or compartments that began out of balance",
+        partial(_with_free_start, _two_pools),
+    ),
     Rival(
         "pairs", "an ordinary model in which individuals act in pairs", partial(_mass_action, 1.0)
     ),
@@ -254,3 +308,15 @@ FURTHER = (
         partial(_mass_action, 2.0),
     ),
 )
+
+
+def with_a_varying_rate(expansions: Expansions) -> list[Rival]:
+    """One for each rate that may vary, the likeliest first."""
+    return [
+        Rival(
+            f"varying {name}",
+            f"an ordinary model whose {name} varies in time",
+            partial(_varying, k),
+        )
+        for k, name in enumerate(expansions.varying)
+    ]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._study.rivals import Autocorrelation, fractional_names, without_process_noise
 from ..._study.setup import Setup
-from ..bayes_factor import odds_text
+from ..bayes_factor import TELLING_ODDS, odds_text
 from .candidates import Candidate
 from .comparison import NEEDED_LEAD, ModelComparison
 from .two_fits import TwoFits
@@ -83,3 +83,32 @@ def on_noise(comparison: ModelComparison) -> list[str]:
         f"Process noise cannot be fitted with {noise.obstacle}, "
         "so rivals with AR(1) residuals stood in for it."
     ]
+
+
+def on_past(setup: Setup) -> list[str]:
+    """Which past a fit assumed, and when to try the other."""
+    if setup.operator.name != "caputo":
+        return ["This assumes a constant past."] if setup.operator.name == "flux" else []
+    if setup.past_ages:
+        return [
+            "This allows for an unknown past: for a dose or a new culture, use --past constant."
+        ]
+    return [
+        "This assumes a constant past: if the population was already changing before the first "
+        "row, try --past unknown."
+    ]
+
+
+def on_both_pasts(comparison: ModelComparison) -> list[str]:
+    fitted, other = comparison.fitted, comparison.other_past
+    setup = fitted.posterior.setup
+    if other is None:
+        return on_past(setup)
+    own, tried = ("unknown", "constant") if setup.past_ages else ("constant", "unknown")
+    article = {"unknown": "an unknown", "constant": "a constant"}
+    text = f"The estimates assume {article[own]} past, and {article[tried]} one"
+    gain = other.value - fitted.value
+    if gain > TELLING_ODDS + np.hypot(other.error, fitted.error):
+        return [f"{text} does better, by {odds_text(gain)}: fit again with --past {tried}."]
+    when = "for a dose or a new culture" if setup.past_ages else "if the record began in mid-course"
+    return [f"{text} does not do clearly better: use --past {tried} {when}."]

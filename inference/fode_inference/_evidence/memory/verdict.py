@@ -15,7 +15,7 @@ from ..._density.posterior import Posterior
 from ..._sampling.bridge import Estimate
 from ..._study.rivals import fractional_names
 from ..._study.setup import Setup
-from ..bayes_factor import BayesFactor
+from ..bayes_factor import TELLING_ODDS, BayesFactor
 from . import reasons, separation
 from .candidates import Candidate
 from .comparison import NEEDED_LEAD, ORDINARY, ModelComparison
@@ -88,7 +88,7 @@ def _memory(answer: Answer, *sentences: str, scores: tuple[Score, ...] = ()) -> 
 def _without_rivals(case: Case) -> Memory | None:
     """The answer, if the fit itself settles it."""
     setup, odds = case.setup, case.odds
-    derivative = setup.operator.name
+    derivative, past = setup.operator.name, reasons.on_past(setup)
     sound_odds = [odds.verdict] if odds is not None and not odds.rough else []
     if derivative == "conformable":
         clock = "A conformable q below 1 is a slowing clock: it says nothing about memory."
@@ -98,19 +98,22 @@ def _without_rivals(case: Case) -> Memory | None:
     if case.method != "nuts":
         return _memory("unclear", f'method = "{case.method}" weighs no evidence: a full fit does.')
     if case.doubt:
-        return _memory("unclear", f"Since {case.doubt}, its q is no evidence either way.")
-    if odds is not None and not odds.rough and odds.log_value >= 0:
-        return _memory("no", odds.verdict)
+        return _memory("unclear", f"Since {case.doubt}, its q is no evidence either way.", *past)
+    if odds is not None and sound_odds and odds.log_value >= TELLING_ODDS:
+        return _memory("no", odds.verdict, *past)
     if derivative in _OTHER_KERNELS:
         return _memory("unclear", *sound_odds, _OTHER_KERNELS[derivative], _USE_CAPUTO)
     if odds is None:
         return _memory("unclear", "An order that is fixed by hand is not tested.", _USE_CAPUTO)
+    if sound_odds and odds.log_value > -TELLING_ODDS:
+        return _memory("unclear", *sound_odds, *past)
     if setup.time_varying and sound_odds and odds.log_value > -NEEDED_LEAD:
         # The rivals of such a model take minutes, and could not change the answer.
         names = " and ".join(setup.time_varying)
-        return _memory("unclear", *sound_odds, f"Changes in {names} can imitate memory.")
+        return _memory("unclear", *sound_odds, f"Changes in {names} can imitate memory.", *past)
     if setup.study.model.rivals is False:
-        return _memory("unclear", *sound_odds, "The rivals, which would test that, were skipped.")
+        skipped = "The rivals, which would test that, were skipped."
+        return _memory("unclear", *sound_odds, skipped, *past)
     return None
 
 
@@ -154,19 +157,19 @@ def _fit_of(candidate: Candidate, study: Setup) -> separation.Fit:
 def _outcome(comparison: ModelComparison, states: np.ndarray, rng: np.random.Generator) -> Verdict:
     ranked = sorted(comparison.candidates.values(), key=lambda x: -x.value)
     scores = tuple(Score(x.name, x.description, x.has_memory, x.value, x.error) for x in ranked)
-    champion, rivals, noise = comparison.champion, comparison.rivals, reasons.on_noise(comparison)
+    champion, rivals = comparison.champion, comparison.rivals
+    notes = [*reasons.on_noise(comparison), *reasons.on_both_pasts(comparison)]
     unsolved = [x.description for x in rivals if not np.isfinite(x.value)]
     if (unsolved and comparison.lead > NEEDED_LEAD) or not any(x.estimate for x in rivals):
         text = f"One rival could not be solved, and so is not ruled out: {unsolved[0]}."
-        return Verdict(_memory("unclear", text, *noise, scores=scores))
+        return Verdict(_memory("unclear", text, *notes, scores=scores))
     shown = next(x for x in rivals if x.best is not None)
     fits = [_fit_of(x, comparison.fitted.posterior.setup) for x in (champion, shown)]
     two = two_fits((champion.name, shown.name), fits, rng)
     if not comparison.is_won:
         why = [*reasons.why_unclear(comparison), separation.advice(fits[0], fits[1], states, rng)]
-        return Verdict(_memory("unclear", *why, *noise, scores=scores), two)
+        return Verdict(_memory("unclear", *why, *notes, scores=scores), two)
     if doubted := [x for x in ranked if x.doubts]:
-        return Verdict(
-            _memory("unclear", *reasons.why_doubted(comparison, doubted[0]), scores=scores), two
-        )
-    return Verdict(_memory("yes", *reasons.why_yes(comparison, two), *noise, scores=scores), two)
+        why = reasons.why_doubted(comparison, doubted[0])
+        return Verdict(_memory("unclear", *why, *notes, scores=scores), two)
+    return Verdict(_memory("yes", *reasons.why_yes(comparison, two), *notes, scores=scores), two)

@@ -19,7 +19,7 @@ from ..._tables.table import Table, clock_of
 from ..dates import dated_study
 from ..doses import in_listed_order, read_doses, require_in_order, with_numbers
 from ..laws import LAWS
-from ..model import treatments
+from ..model import past, treatments
 from ..model.process_noise import noisy_states
 from ..model.system import (
     Operator,
@@ -74,6 +74,7 @@ def prepare(
         }
         model = with_given(build_model(study.model, table, covariates), set(study.priors) - {"q"})
         operator = Operator(study.model, model)
+        has_past = past.is_fitted(study.model, model)
     scheme = fixed_step_scheme(study.solver, study.model.derivative)
 
     entries = _observe_sections(study, model, table, overrides or {})
@@ -156,11 +157,12 @@ def prepare(
         unit_warning=unit_warning(study.model, quantities, priors),
         process_noise=noisy,
         covariates=treatments.shared_covariates(model, groups) | covariates,
-        from_table={name: x for name, x in from_table.items() if name in priors},
+        from_table={name: x for name, x in quantities.from_table.items() if name in priors},
         separate=separate,
         remarks=remarks,
         doses=[regimen.with_fixed(fixed) for regimen in doses],
         time_varying=varying,
+        past_ages=past.usual_ages(observations, origin) if has_past else (),
     )
     require_in_order(setup.doses, origin)
     require_solvable(setup)

@@ -15,6 +15,7 @@ from fode_jax.models._syntax import Name, calls_in, names_in
 
 from ..dates import require_whole_years
 from ..doses import Regimen
+from ..model import past
 from ..model.process_noise import sd_name
 from ..model.system import Operator
 from ..model.time_varying import require_conjugate, roughness_name, roughness_prior
@@ -42,7 +43,11 @@ class Quantities:
     ) -> None:
         self._doses, self._origin = doses, origin
         self.model, self.operator, self.observations = model, operator, observations
-        self._from_table = from_table
+        self.from_table = dict(from_table)
+        # For each level of an unknown past, its state.
+        self._levels = {x: state for state in model.states for x in past.level_names(state)}
+        self._has_past = past.is_fitted(study.model, model)
+        self._is_past_unknown = study.model.past == "unknown"
         self._given, self._noise_sds = study.priors, [sd_name(state) for state in noisy]
         with within("[model]"):
             self._powered = powered_names(model, study.model.scaling) or raised_in_text(model)
@@ -162,8 +167,9 @@ class Quantities:
         sizes = positive if default_priors.is_population(model) else anything
         lags = [delay.tree.name for delay in delays(model) if isinstance(delay.tree, Name)]
         powered = dict.fromkeys([*self._powered, *lags, *self._of_lags], positive)
+        highest = 1.0 if self._has_past else self.operator.highest_order
         entries = [
-            *((name, (0.0, self.operator.highest_order)) for name in self.operator.order_names),
+            *((name, (0.0, highest)) for name in self.operator.order_names),
             *((n, model.ranges.get(n, powered.get(n, anything))) for n in self.parameters),
             *((f"{state}_0", sizes) for state in model.states),
             *(
@@ -174,6 +180,7 @@ class Quantities:
             *((name, positive) for name in self._noise_sds),
             *((f"{name}_sd", positive) for name in self.vary),
             *((name, positive) for name in self._roughness),
+            *((name, sizes) for name in self._levels if self._has_past),
         ]
         names = [name for name, _ in entries]
         columns = [o.name for o in self.observations]
@@ -185,7 +192,19 @@ class Quantities:
                 )
         return dict(entries)
 
-    def _default(self, name: str) -> str | float:
+    def _default_level(self, name: str, texts: Mapping[str, str | float]) -> str | float:
+        """With no record to go by it has the prior of the start, so a fixed start stood still."""
+        state = self._levels[name]
+        if of_record := past.priors_from_record(state, self.observations):
+            return of_record[name]
+        if f"{state}_0" in self.from_table:
+            self.from_table[name] = self.from_table[f"{state}_0"]
+        return texts[f"{state}_0"]
+
+    def _default(self, name: str, texts: Mapping[str, str | float]) -> str | float:
+        """`texts` has the priors of the quantities before it."""
+        if self._has_past and name in self._levels:
+            return self._default_level(name, texts)
         if name in self.operator.order_names:
             return default_priors.ORDER
         if name in self._roughness:
@@ -218,7 +237,12 @@ class Quantities:
                         f"{sd_name(state)} needs process noise on {state}: --process-noise, "
                         "or `process_noise` under [model]."
                     )
-            require_known("parameter", self._given, ranges | {"q": None})
+            levels = [name for name in self._given if name in self._levels and name not in ranges]
+            if levels and not self._is_past_unknown:
+                raise ValueError(
+                    f'{levels[0]} needs --past unknown, or past = "unknown" under [model].'
+                )
+            require_known("parameter", self._given, [*ranges, "q", *levels])
         texts: dict[str, str | float] = {}
         priors: dict[str, Prior | float] = {}
         for name, (low, high) in ranges.items():
@@ -226,10 +250,10 @@ class Quantities:
             if name in orders:
                 given, usable = self._given.get(name, self._given.get("q")), []
             with within(f"the prior of {name}"):
-                texts[name] = self._default(name) if given is None else given
+                texts[name] = self._default(name, texts) if given is None else given
                 if name in self._switches:
                     require_whole_years(texts[name])
-                if name in self._from_table:
+                if name in self.from_table:
                     priors[name] = self._known(name, low, high)
                     continue
                 priors[name] = parse_prior(texts[name], usable)
@@ -243,7 +267,7 @@ class Quantities:
 
     def _known(self, name: str, low: float, high: float) -> float:
         """The mean of values from the table."""
-        values = self._from_table[name]
+        values = self.from_table[name]
         for value in map(float, values):
             _require_range(value, {}, low, high)
             self._require_suitable(name, value, high)

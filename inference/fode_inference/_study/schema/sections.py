@@ -148,6 +148,7 @@ class ModelSection(_Section):
     orders: Literal["shared", "per_state"] = "shared"
     kernel: str | None = None
     normalization: str | None = None
+    past: Literal["constant", "unknown"] = "constant"
     scaling: Literal["none", "rates", "all"] = "none"
     rates: list[str] | None = None
     infected: list[str] | None = None
