@@ -1,27 +1,44 @@
-"""How often a whole fit answers "yes" in worlds with and without memory.
+"""How often a whole fit answers "yes" in worlds with and without memory, and what q it finds.
 
-It takes about an hour, so each answer is kept as it comes, and a run that is stopped goes on.
+It takes hours, so each outcome is kept as it comes, and a run that is stopped goes on.
 Several may run at once: `python -m benchmarks.verdicts WORLD ...` takes only those worlds.
 """
 
 import json
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import fode_inference as fi
 import numpy as np
 
 from .common import UNFINISHED
-from .worlds import WORLDS, study
+from .field_worlds import LATE_RECORDS, UNSEEN
+from .worlds import WORLDS, study_of
 
-SEEDS = range(40)
+Outcome = dict[str, Any]
+
+DATA_SETS, LATE_DATA_SETS = 40, 40
 # Half the default chains and a quarter of the starts. The rivals are as in any fit.
 SAMPLER = {"chains": 2, "starts": 8}
+PASTS = ("constant", "unknown")
+_EVERY_WORLD = WORLDS | UNSEEN
 
 
-def _outcome(name: str, seed: int) -> dict[str, Any]:
-    result = fi.fit(study(name, seed, sampler=SAMPLER | {"seed": seed}), progress=False)
-    table, odds = result.memory.rivals, result.bayes_factor()
+def _kept(name: str, outcome: Callable[[int], Outcome], count: int) -> list[Outcome]:
+    path = UNFINISHED / f"{name}.jsonl"
+    path.parent.mkdir(exist_ok=True)
+    found = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    for seed in range(len(found), count):
+        found.append(outcome(seed))
+        with path.open("a") as file:
+            print(json.dumps(found[-1]), file=file)
+    return found[:count]
+
+
+def _answer(study: fi.Study, seed: int) -> Outcome:
+    result = fi.fit(study.updated(sampler=SAMPLER | {"seed": seed}), progress=False)
+    table, odds, q = result.memory.rivals, result.bayes_factor(), result.summary().loc["q"]
     rivals = table.index[~table["has_memory"].astype(bool)]
     return {
         "answer": result.memory.answer,
@@ -29,23 +46,27 @@ def _outcome(name: str, seed: int) -> dict[str, Any]:
         "poor": any(finding.code == "poor_fit" for finding in result.findings),
         "beats_its_own": bool(not odds.rough and odds.log_value < -np.log(10)),
         "best_rival": rivals[0] if len(rivals) else None,
+        "q": [float(q[key]) for key in ("q05", "mean", "q95")],
     }
 
 
-def outcomes(name: str) -> list[dict[str, Any]]:
-    path = UNFINISHED / f"{name}.jsonl"
-    path.parent.mkdir(exist_ok=True)
-    found = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
-    for seed in SEEDS[len(found) :]:
-        found.append(_outcome(name, seed))
-        with path.open("a") as file:
-            print(json.dumps(found[-1]), file=file)
-    return found
+def outcomes(name: str, count: int = DATA_SETS) -> list[Outcome]:
+    return _kept(name, lambda seed: _answer(study_of(_EVERY_WORLD[name], name, seed), seed), count)
+
+
+def late_outcomes(
+    model: str, q: float, past: str, rivals: bool, count: int = LATE_DATA_SETS
+) -> list[Outcome]:
+    def outcome(seed: int) -> Outcome:
+        study = study_of(LATE_RECORDS[model, q], f"{model} {q}", seed)
+        return _answer(study.updated(model={"past": past, "rivals": rivals}), seed)
+
+    return _kept(f"late-{model}-{q}-{past}-{rivals}", outcome, count)
 
 
 def verdicts() -> dict[str, Any]:
     found = {}
-    for name, world in WORLDS.items():
+    for name, world in _EVERY_WORLD.items():
         runs = outcomes(name)
         answers = [run["answer"] for run in runs]
         rivals = [run["best_rival"] for run in runs if run["best_rival"]]
@@ -53,13 +74,14 @@ def verdicts() -> dict[str, Any]:
             "truth": world.truth,
             "fitted_as": world.model,
             "has_memory": world.has_memory,
+            "is_unseen": name in UNSEEN,
             **{answer: answers.count(answer) for answer in ("yes", "unclear", "no")},
             "beats_its_own": sum(run["beats_its_own"] for run in runs),
             "untrusted": sum(not run["converged"] for run in runs),
             "poor": sum(run["poor"] for run in runs),
             "usual_rival": max(sorted(set(rivals)), key=rivals.count, default=""),
         }
-    for name in WORLDS:
+    for name in _EVERY_WORLD:
         (UNFINISHED / f"{name}.jsonl").unlink()
     return found
 

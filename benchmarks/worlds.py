@@ -22,6 +22,16 @@ MONTH, YEARS = np.arange(30.0), np.arange(31.0)
 INDOMETHACIN = np.array([0.25, 0.5, 0.75, 1, 1.25, 2, 3, 4, 5, 6, 8])
 DECADES = np.geomspace(0.05, 500, 20)
 SIR_PRIORS = {"N": 10_000, "S_0": 9990, "R_0": 0}
+EQUATIONS = {
+    "rosenzweig_macarthur": {
+        "prey": "r*prey*(1 - prey/K) - a*prey*predator/(h + prey)",
+        "predator": "b*prey*predator/(h + prey) - m*predator",
+    },
+    "seasonal_predation": {
+        "prey": "alpha*(1 + u*sin(2*pi*t/10) + v*cos(2*pi*t/10))*prey - beta*prey*predator",
+        "predator": "delta*prey*predator - gamma*predator",
+    },
+}
 
 
 class World(NamedTuple):
@@ -30,7 +40,7 @@ class World(NamedTuple):
     course: Course  # the columns' means at the times
     times: np.ndarray
     noise: float  # lognormal
-    model: str
+    model: str  # from the catalogue, or `EQUATIONS`
     columns: Sequence[str]
     priors: dict[str, Any] = {}
 
@@ -107,7 +117,7 @@ def epidemic(transmission: Callable[[float, float], float]) -> Course:
     return lambda times, rng: ordinary(rate, [9990, 10])(times, rng)[:, 1:]
 
 
-def _outbreak(truth: str, course: Course) -> World:
+def outbreak(truth: str, course: Course) -> World:
     return World(truth, False, course, 2 * MONTH, 0.1, "sir", ["I"], SIR_PRIORS)
 
 
@@ -157,8 +167,8 @@ WORLDS = {
         ordinary(predation(arrivals=1.5), [33, 6]),
         0.1,
     ),
-    "carriers": _outbreak("An epidemic with lasting carriers", carriers),
-    "distancing": _outbreak(
+    "carriers": outbreak("An epidemic with lasting carriers", carriers),
+    "distancing": outbreak(
         "An epidemic whose transmission halves on day 10",
         epidemic(lambda t, i: 0.7 if t < 10 else 0.35),
     ),
@@ -185,9 +195,14 @@ WORLDS = {
 
 
 def study(name: str, seed: int, **sections: Any) -> fi.Study:
-    world, rng = WORLDS[name], np.random.default_rng([zlib.crc32(name.encode()), seed])
+    return study_of(WORLDS[name], name, seed, **sections)
+
+
+def study_of(world: World, name: str, seed: int, **sections: Any) -> fi.Study:
+    rng = np.random.default_rng([zlib.crc32(name.encode()), seed])
     means = world.course(world.times, rng)
     values = means * np.exp(world.noise * rng.standard_normal(means.shape))
     frame = pd.DataFrame({"time": world.times, **dict(zip(world.columns, values.T, strict=True))})
     data = {"frame": frame, "origin": 0.0}
-    return fi.Study(**{"data": data, "model": world.model, "priors": world.priors} | sections)
+    model = {"equations": EQUATIONS[world.model]} if world.model in EQUATIONS else world.model
+    return fi.Study(**{"data": data, "model": model, "priors": world.priors} | sections)
