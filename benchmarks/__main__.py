@@ -56,10 +56,13 @@ SECTIONS = {
         commands.calibration_with_process_noise,
         memory_cost.memory_cost,
         verdicts.verdicts,
+        verdicts.late_orders,
+        verdicts.lynx_and_hare,
     )
 }
 # These take tens of minutes, and run only when they are named.
 LONG = ("default_fits", "known_reproduction", "calibration", "calibration_with_process_noise")
+LONG += ("verdicts", "late_orders")
 
 
 def hardware() -> str:

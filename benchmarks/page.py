@@ -266,6 +266,9 @@ def write() -> None:
     stack, found = first("verdicts")
     if found:
         parts.append(memory_page.verdicts(stack, found))
+    stack, found = first("lynx_and_hare")
+    if found:
+        parts.append(memory_page.late_records(stack, first("late_orders")[1], found))
     stack, found = first("memory_cost")
     if found:
         parts.append(memory_page.cost(stack, found))

@@ -1,6 +1,7 @@
 """How often a whole fit answers "yes" in worlds with and without memory, and what q it finds.
 
 It takes hours, so each outcome is kept as it comes, and a run that is stopped goes on.
+Delete `benchmarks/unfinished` to measure afresh.
 Several may run at once: `python -m benchmarks.verdicts WORLD ...` takes only those worlds.
 """
 
@@ -12,7 +13,7 @@ from typing import Any
 import fode_inference as fi
 import numpy as np
 
-from .common import UNFINISHED
+from .common import DEMO, UNFINISHED
 from .field_worlds import LATE_RECORDS, UNSEEN
 from .worlds import WORLDS, study_of
 
@@ -81,8 +82,35 @@ def verdicts() -> dict[str, Any]:
             "poor": sum(run["poor"] for run in runs),
             "usual_rival": max(sorted(set(rivals)), key=rivals.count, default=""),
         }
-    for name in _EVERY_WORLD:
-        (UNFINISHED / f"{name}.jsonl").unlink()
+    return found
+
+
+def late_orders() -> list[dict[str, Any]]:
+    """How well q is estimated from late records, under each past. It needs no rivals."""
+    rows = []
+    for (model, q), world in LATE_RECORDS.items():
+        for past in PASTS:
+            runs = late_outcomes(model, q, past, rivals=False)
+            low, mean, high = np.transpose([run["q"] for run in runs])
+            rows.append(
+                {"truth": world.truth, "q": q, "past": past, "records": len(runs)}
+                | {"covered": int(np.sum((low <= q) & (q <= high))), "bias": mean.mean() - q}
+                | {"error": mean.std(ddof=1) / np.sqrt(len(runs))}
+                | {"untrusted": sum(not run["converged"] for run in runs)}
+            )
+    return rows
+
+
+def lynx_and_hare() -> dict[str, Any]:
+    study, found = fi.Study.from_file(DEMO), {}
+    for past in PASTS:
+        result = fi.fit(study.updated(model={"past": past}), progress=False)
+        found[past] = {
+            "answer": result.memory.answer,
+            "q": result.summary().loc["q", ["q05", "mean", "q95"]].tolist(),
+            "odds": result.bayes_factor().value,
+            "log_marginal": result.marginal_likelihood().value,
+        }
     return found
 
 
