@@ -42,6 +42,11 @@ class Run:
         self._file, self._given = dataclasses.replace(file, y0=file.y0 | starts), given
         self.y0 = self.starts({}, {})
         self._section = file.section
+        if file.section.past == "unknown":
+            complain(
+                f"Warning: {source} has an unknown past, which only a fit can find. "
+                "Any run here begins from a constant past."
+            )
         self.model = with_given(file.build(), {*file.params, *given, *(set(varied) - {"q"})})
         if infected:
             self.model = dataclasses.replace(self.model, infected=opt.names(infected) or ())

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import types
 
 import fode_inference as fi
 import h5py
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fode_inference._density.posterior import Posterior
-from fode_inference._evidence.memory import verdict
+from fode_inference._evidence.memory import reasons, verdict
 from fode_inference._evidence.memory.candidates import Candidate
 from fode_inference._evidence.memory.comparison import NEEDED_LEAD, ModelComparison
 from fode_inference._evidence.memory.expansion_priors import Expansions, course_of
@@ -102,6 +103,20 @@ def test_a_lead_counts_only_beyond_its_error(error, is_won):
     assert comparison.is_won == is_won
 
 
+@pytest.mark.parametrize(
+    ("gain", "words"),
+    [(5, "fit again with --past unknown"), (0.5, "not do clearly better"), (-5, "does worse")],
+)
+def test_the_answer_says_how_the_other_past_did(gain, words):
+    posterior = Posterior(prepare(GOMPERTZ))
+    fitted, other = (
+        Candidate("", "", True, posterior, known=fi.Estimate(x, 0.1)) for x in (0, gain)
+    )
+    (sentence,) = reasons.on_both_pasts(types.SimpleNamespace(fitted=fitted, other_past=other))
+    assert sentence.startswith("The estimates assume a constant past")
+    assert words in sentence
+
+
 def test_a_result_of_the_first_release_has_a_verdict():
     result = fi.load(SAVED_FIT)
     assert result.bayes_factor().value > 1
@@ -125,9 +140,9 @@ def test_another_growth_law_is_not_memory(fode, tmp_path):
     scores = result.memory.rivals["log_marginal"]
     assert scores.index[0] == "your gompertz"
     assert scores["shape"] > scores["caputo"] - NEEDED_LEAD
-    assert {"ordinary", "noise", "shape + noise", "hidden pool", "caputo + noise"} < set(
-        scores.index
-    )
+    assert {"ordinary", "noise", "shape + noise", "hidden pool"} < set(scores.index)
+    assert {"caputo (unknown past)", "hidden pool (free start)"} < set(scores.index)
+    assert {"caputo + noise", "caputo (unknown past) + noise"} & set(scores.index)
     page = (tmp_path / "fit" / "report.html").read_text()
     assert page.index("Is there memory?") < page.index("The fit converged")
     assert (tmp_path / "fit" / "figures" / "rivals.png").exists()

@@ -52,7 +52,8 @@ def rival_of(study, name):
 def drawn(name, expansions=None):
     """A rival's path at a draw of its priors, a reader of its coefficients, and the log sizes."""
     expansions = expansions or expansions_of(STUDY)
-    posterior, course = Posterior(KINDS[name].expand(expansions)), expansions.course
+    kinds = KINDS | {kind.name: kind for kind in expansion_priors.with_a_varying_rate(expansions)}
+    posterior, course = Posterior(kinds[name].expand(expansions)), expansions.course
     z = posterior.sites.sample(np.random.default_rng(0), 1, tail=0.3)
     values, states = posterior.values(z), len(course.floor)
 
@@ -114,6 +115,26 @@ def test_drift_changes_the_clock_and_the_growth():
         return change + y * c("trend", 3) * (t / 11 - 0.5)
 
     np.testing.assert_allclose(path, solved(rate, STATES[0]), rtol=1e-4)
+
+
+def test_a_varying_rate_takes_smooth_steps_and_transmission_comes_first():
+    nearly_fixed = {name: f"LogNormal(log({EPIDEMIC[name]}), 1e-9)" for name in ("gamma", "beta")}
+    expansions = expansions_of(STUDY.updated(priors=nearly_fixed))
+    assert expansions.varying == ["beta", "gamma"]
+    path, c, _ = drawn("varying beta", expansions)
+
+    def rate(t, y):
+        rises = special.expit(3 * (3 * t / 11 - np.array([0.5, 1.5, 2.5])))
+        return sir(t, y, EPIDEMIC | {"beta": 1.1 * np.exp(c("step", 1, 3)[0] @ rises)})
+
+    np.testing.assert_allclose(path, solved(rate, STATES[0]), rtol=1e-4)
+
+
+def test_a_hidden_pool_has_a_free_start_unless_the_start_is_known():
+    assert rival_of(STUDY, "hidden pool (free start)") is None
+    late = fi.Study(data=TABLE, model="sir", priors=EPIDEMIC)
+    free, plain = (rival_of(late, f"hidden pool{x}").free for x in (" (free start)", ""))
+    assert free.keys() - plain.keys() == {added_name("pool", 0, i) + "_0" for i in (0, 1)}
 
 
 def test_a_python_function_gets_the_rivals_of_its_text():

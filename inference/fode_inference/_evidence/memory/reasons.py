@@ -108,7 +108,13 @@ def on_both_pasts(comparison: ModelComparison) -> list[str]:
     article = {"unknown": "an unknown", "constant": "a constant"}
     text = f"The estimates assume {article[own]} past, and {article[tried]} one"
     gain = other.value - fitted.value
-    if gain > TELLING_ODDS + np.hypot(other.error, fitted.error):
+    is_clear = abs(gain) > TELLING_ODDS + np.hypot(other.error, fitted.error)
+    if is_clear and gain > 0:
         return [f"{text} does better, by {odds_text(gain)}: fit again with --past {tried}."]
-    when = "for a dose or a new culture" if setup.past_ages else "if the record began in mid-course"
-    return [f"{text} does not do clearly better: use --past {tried} {when}."]
+    how = f"does worse, by {odds_text(gain)}" if is_clear else "does not do clearly better"
+    when = (
+        "for a dose or a new culture"
+        if setup.past_ages
+        else "if you know that the record began in mid-course"
+    )
+    return [f"{text} {how}. Use --past {tried} {when}."]
