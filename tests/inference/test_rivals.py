@@ -10,7 +10,7 @@ import pytest
 from fode_inference._density.posterior import Posterior
 from fode_inference._density.solver import Solver
 from fode_inference._evidence.memory import expansion_priors
-from fode_inference._evidence.memory.candidates import CandidatePlan, fit_candidate
+from fode_inference._evidence.memory.candidates import Candidate, CandidatePlan, fit_candidate
 from fode_inference._modes import starts
 from fode_inference._study import rivals
 from fode_inference._study.preparation.prepare import prepare
@@ -191,6 +191,17 @@ def test_a_rivals_marginal_likelihood_agrees_with_quadrature():
     total = special.logsumexp(estimate.density.log_density(grid))
     expected = total + np.linalg.slogdet(step * mode.basis)[1]
     assert found.value == pytest.approx(expected, abs=4 * found.error)
+
+
+def test_a_rival_that_explodes_at_its_relatives_rates_is_searched_from_scratch():
+    frame = pd.DataFrame({"time": TIMES, "y": 1 / (1 - 0.05 * TIMES)})
+    model = {"equations": {"y": "k*y^2"}, "derivative": "ordinary"}
+    priors = {"k": "LogNormal(log(0.05), 1)", "y_0": 1, "sigma_y": 0.05}
+    posterior = Posterior(prepare(fi.Study(data=frame, model=model, priors=priors)))
+    z = starts.with_values(posterior, starts.prior_centre(posterior), {"k": 1.0})
+    relative = Candidate("", "", False, posterior, z=z[None])
+    found = fit_candidate(CandidatePlan("pairs", "", posterior.setup, [relative]), [0])
+    assert posterior.quantities(found.best)["k"] == pytest.approx(0.05, rel=0.01)
 
 
 def test_a_rival_starts_from_rates_that_mean_the_same_in_any_unit():

@@ -41,13 +41,16 @@ def test_a_decay_goes_on_from_its_past_as_if_it_had_never_stopped():
     assert forgetful[-1] < 0.6 * exact[-1]
 
 
-def test_models_and_batches_go_on_from_a_past():
+def test_models_batches_and_scenarios_go_on_from_a_past():
     before, caputo = 5 * np.linspace(0, 1, 400) ** 2, fj.Caputo(0.8)
     whole = LV.simulate(caputo, np.r_[before, 5 + TS], RATES, START, rtol=1e-8).ys
     past, y0, rest = (before, whole[:400]), whole[399], whole[400:]
     np.testing.assert_allclose(LV.simulate(caputo, 5 + TS, RATES, y0, past=past).ys, rest, 1e-4)
     batch = fj.simulate_batch(LV, fj.Caputo(np.full(300, 0.8)), 5 + TS, RATES, y0, past=past)
     np.testing.assert_allclose(batch.ys[-1], rest, rtol=1e-4)
+    questions = {"until": 9, "t0": 5, "past": past, "outcomes": {"end": "final(prey)"}}
+    runs = fj.scenarios(LV, caputo, {"cull": "gamma=1"}, params=RATES, y0=y0, **questions)
+    assert runs["baseline"]["end"]["value"]["mean"] == pytest.approx(float(rest[-1, 0]), rel=1e-3)
 
 
 @pytest.mark.parametrize("derivative", [fj.Caputo(1.0), fj.Conformable(0.8)])

@@ -20,6 +20,8 @@ from ..._study.remarks import Remark
 from ..._study.setup import Setup
 from ..marginal_likelihood import MarginalLikelihood
 
+# Starts from the priors: for a relative of the fitted model, and for a search from scratch.
+GLANCE, SEARCH = 1, 5
 _TRIED_STARTS, _KEPT_STARTS, _PRIOR_TAIL = 32, 2, 0.1
 # Scatter can be put down to measurement or to process noise, and each may have a mode.
 _FIRST_NOISE = (0.05, 0.3)
@@ -91,6 +93,9 @@ def fit_candidate(entry: CandidatePlan, seed: Sequence[int]) -> Candidate:
     if guesses and entry.added:
         guesses += _with_added_drawn(density, guesses, entry.added, rng)
     density, modes = find_modes(density, rng, guesses, entry.effort)
+    if not modes.kept and entry.effort < SEARCH:
+        # At its relatives' rates a model may explode, and yet be sound at lower ones.
+        density, modes = find_modes(density, rng, effort=SEARCH)
     if entry.earlier is not None and entry.earlier.estimate is not None:
         least = max(mode.log_mass for mode in entry.earlier.estimate.modes) + _NEW_MODE
         if all(mode.log_mass < least for mode in modes.kept):

@@ -15,7 +15,14 @@ from ..._study import rivals
 from ..._study.pasts import with_constant_past, with_unknown_past
 from ..._study.setup import Setup
 from ..marginal_likelihood import MarginalLikelihood
-from .candidates import Candidate, CandidatePlan, fit_candidate, search_with_gradients
+from .candidates import (
+    GLANCE,
+    SEARCH,
+    Candidate,
+    CandidatePlan,
+    fit_candidate,
+    search_with_gradients,
+)
 from .expansion_priors import (
     FURTHER,
     MOST_ADDED_UNKNOWNS,
@@ -34,8 +41,6 @@ _ERRORS_OF_MARGIN, _ERRORS_TO_BE_SURE = 3, 10
 _ROUGH = 0.5
 # A rival is checked if evidence that was a thousand times too low would change the answer.
 _REACH_OF_A_FAULT = math.log(1000)
-# Starts from the priors: for a relative of the fitted model, and for a search from scratch.
-_GLANCE, _SEARCH = 1, 5
 # Memory with process noise costs the cube of the states. To leave it out can only withhold a "yes".
 _MOST_STATES_WITH_BOTH = 4
 ORDINARY = "ordinary"
@@ -111,16 +116,16 @@ class ModelComparison:
             plain = self.fitted.posterior.at_order_one()
             relatives.append(search_with_gradients(plain, [self._setup.sampler.seed, 9]))
         words = f"an ordinary model with {noise.description}"
-        relatives += self._enter(CandidatePlan(noise.name, words, noisy, relatives, effort=_GLANCE))
+        relatives += self._enter(CandidatePlan(noise.name, words, noisy, relatives, effort=GLANCE))
         words = "your ordinary model (q = 1)"
-        relatives += self._enter(CandidatePlan(ORDINARY, words, calm, relatives, effort=_GLANCE))
+        relatives += self._enter(CandidatePlan(ORDINARY, words, calm, relatives, effort=GLANCE))
         self.null.known = self._null
         self._enter(*(entry._replace(relatives=relatives) for entry in usual))
         self._enter(*self._with_noise([SHAPE]))
         if self._expansions.has_unknown_past:
             setup = self._setup
             other = with_constant_past(setup) if setup.past_ages else with_unknown_past(setup)
-            plan = CandidatePlan(*rivals.fractional_names(other), other, relatives, effort=_GLANCE)
+            plan = CandidatePlan(*rivals.fractional_names(other), other, relatives, effort=GLANCE)
             (self.other_past,) = self._enter(plan)
         for label, own in rivals.own_rivals(self._setup).items():
             self._enter_own(f"your {label}", f"your rival {label}", own)
@@ -129,7 +134,7 @@ class ModelComparison:
         noise = rivals.noise_for(setup, setup.model.states)
         calm = noise.removed_from(setup)
         entry = CandidatePlan(
-            name, words, calm, [], effort=_SEARCH, gradients=not noise.guides_search
+            name, words, calm, [], effort=SEARCH, gradients=not noise.guides_search
         )
         noisy = entry._replace(
             name=f"{name} + {noise.name}",
@@ -156,9 +161,7 @@ class ModelComparison:
         again = []
         for entry in self._entries(self._usual, []):
             earlier, noisy = self._versions(entry.name)
-            again.append(
-                entry._replace(relatives=[earlier, noisy], effort=_SEARCH, earlier=earlier)
-            )
+            again.append(entry._replace(relatives=[earlier, noisy], effort=SEARCH, earlier=earlier))
         self._enter(*again)
         if self._setup.vary or self._setup.separate:
             self._enter(*self._by_series())
