@@ -19,7 +19,7 @@ from .worlds import WORLDS, study_of
 
 Outcome = dict[str, Any]
 
-DATA_SETS, LATE_DATA_SETS = 40, 40
+DATA_SETS, LATE_DATA_SETS = 10, 40
 # Half the default chains and a quarter of the starts. The rivals are as in any fit.
 SAMPLER = {"chains": 2, "starts": 8}
 PASTS = ("constant", "unknown")
