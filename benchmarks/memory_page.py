@@ -13,6 +13,7 @@ q = 1" counts those that favour Caputo over their own ordinary model by 10 to 1,
 the rivals then test. A fit that is poor or has not converged is "untrusted", and unclear.
 The rivals' priors were tuned on other data sets from the first and last tables' worlds, and from
 some like them. The worlds of the middle table were written after those priors were fixed.
+Where no best rival is named, the fits settled the answer without any, so the rivals went untested.
 """
 _LATE = """`make bench ARGS=late_orders`, on {stack}, fits records of 41 rows with 8% noise, from
 cycles with memory that had run for 60 to 70 units before the first row. A record is covered if the

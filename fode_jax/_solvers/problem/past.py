@@ -1,7 +1,7 @@
 """The course of the states before t0, which Caputo's memory and any delays read.
 
 A Caputo derivative that begins at t0 says that the state stood still until then. Any other past
-adds a known term to the equation (Lorenzo and Hartley 2008):
+adds a known term to the equation:
 
     D^q y = f(t, y) - ∫ y'(s) (t - s)^(-q) ds / Γ(1 - q),   over s < t0
 """

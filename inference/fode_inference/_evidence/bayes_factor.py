@@ -16,7 +16,7 @@ from .._sampling import arviz
 from .._sampling.bridge import Estimate, total
 from .._study.setup import Setup
 
-# The log of odds within which the data cannot tell two models apart (Jeffreys 1961).
+# The log of odds within which the data cannot tell two models apart.
 TELLING_ODDS = float(np.log(3))
 _KEPT_MASS = 0.95
 _FEW_EFFECTIVE = 25
