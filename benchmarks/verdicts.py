@@ -1,13 +1,12 @@
 """How often a whole fit answers "yes" in worlds with and without memory, and what q it finds.
 
 It takes hours, so each outcome is kept as it comes, and a run that is stopped goes on.
-Delete `benchmarks/unfinished` to measure afresh.
 Several may run at once: `python -m benchmarks.verdicts WORLD ...` takes only those worlds.
 """
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import fode_inference as fi
@@ -37,6 +36,12 @@ def _kept(name: str, outcome: Callable[[int], Outcome], count: int) -> list[Outc
     return found[:count]
 
 
+def _forget(names: Iterable[str]) -> None:
+    """So that the next run measures afresh."""
+    for name in names:
+        (UNFINISHED / f"{name}.jsonl").unlink()
+
+
 def _answer(study: fi.Study, seed: int) -> Outcome:
     result = fi.fit(study.updated(sampler=SAMPLER | {"seed": seed}), progress=False)
     table, odds, q = result.memory.rivals, result.bayes_factor(), result.summary().loc["q"]
@@ -51,18 +56,22 @@ def _answer(study: fi.Study, seed: int) -> Outcome:
     }
 
 
-def outcomes(name: str, count: int = DATA_SETS) -> list[Outcome]:
-    return _kept(name, lambda seed: _answer(study_of(_EVERY_WORLD[name], name, seed), seed), count)
+def outcomes(name: str) -> list[Outcome]:
+    return _kept(
+        name, lambda seed: _answer(study_of(_EVERY_WORLD[name], name, seed), seed), DATA_SETS
+    )
 
 
-def late_outcomes(
-    model: str, q: float, past: str, rivals: bool, count: int = LATE_DATA_SETS
-) -> list[Outcome]:
+def _late_name(model: str, q: float, past: str) -> str:
+    return f"late-{model}-{q}-{past}"
+
+
+def _late_outcomes(model: str, q: float, past: str) -> list[Outcome]:
     def outcome(seed: int) -> Outcome:
         study = study_of(LATE_RECORDS[model, q], f"{model} {q}", seed)
-        return _answer(study.updated(model={"past": past, "rivals": rivals}), seed)
+        return _answer(study.updated(model={"past": past, "rivals": False}), seed)
 
-    return _kept(f"late-{model}-{q}-{past}-{rivals}", outcome, count)
+    return _kept(_late_name(model, q, past), outcome, LATE_DATA_SETS)
 
 
 def verdicts() -> dict[str, Any]:
@@ -82,6 +91,7 @@ def verdicts() -> dict[str, Any]:
             "poor": sum(run["poor"] for run in runs),
             "usual_rival": max(sorted(set(rivals)), key=rivals.count, default=""),
         }
+    _forget(_EVERY_WORLD)
     return found
 
 
@@ -90,7 +100,7 @@ def late_orders() -> list[dict[str, Any]]:
     rows = []
     for (model, q), world in LATE_RECORDS.items():
         for past in PASTS:
-            runs = late_outcomes(model, q, past, rivals=False)
+            runs = _late_outcomes(model, q, past)
             low, mean, high = np.transpose([run["q"] for run in runs])
             rows.append(
                 {"truth": world.truth, "q": q, "past": past, "records": len(runs)}
@@ -98,6 +108,7 @@ def late_orders() -> list[dict[str, Any]]:
                 | {"error": mean.std(ddof=1) / np.sqrt(len(runs))}
                 | {"untrusted": sum(not run["converged"] for run in runs)}
             )
+    _forget(_late_name(*key, past) for key in LATE_RECORDS for past in PASTS)
     return rows
 
 
