@@ -14,6 +14,8 @@ from jaxtyping import Float
 
 from .._batches.batch import split_batch
 from .._derivatives import Derivative, FluxMemory, NonSingular, Ordinary, kernel_of
+from .._solvers.problem.flattened import Layout
+from .._solvers.problem.past_inputs import make_past
 from .._support.names import require_known
 from ..models._binding import for_fluxes, needs_order, powered_names, scaled_params
 from ..models._definition import delays, expressions, read_expression, switch_times
@@ -130,12 +132,10 @@ class Ensemble:
         options = {key: value for key, value in options.items() if value is not None}
         t0, doses = float(options.pop("t0", 0.0)), options.pop("doses", {})
         model = with_parameters_of(model, doses)
-        past = {"past": options.get("past")}
-        job, members = split_batch(
-            model, derivative, [t0], params, y0, scenario, scaling, None, past
-        )
+        job, members = split_batch(model, derivative, [t0], params, y0, scenario, scaling, None, {})
         if "past" in options:
-            options["past"] = job.options["past"]
+            layout = Layout.of_vector(len(model.states))
+            options["past"] = make_past(options["past"], derivative, layout, members.y0.dtype)
         values = {name: float(x) for name, x in job.params.items()} | members.params
         derivative = job.derivative.with_order(members.q)
         for_fluxes(model, derivative)

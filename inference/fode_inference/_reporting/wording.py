@@ -57,16 +57,11 @@ def orders(record: Record) -> list[str]:
     return [] if record.is_poor else [_order(record, name) for name in record.setup.free_orders]
 
 
-def _asks_about_memory(record: Record) -> bool:
-    setup = record.setup
-    is_free = 0 < len(setup.free_orders) == len(setup.operator.order_names)
-    return is_free and record.facts.method != "prior"
-
-
 def headline(record: Record) -> list[str]:
     """Whether the data need memory, whether to trust the fit, and what q is. A failure leads."""
     memory = record.facts.memory
-    verdict = [memory.text] if memory and _asks_about_memory(record) else []
+    has_asked = record.setup.fits_every_order and record.facts.method != "prior"
+    verdict = [memory.text] if memory and has_asked else []
     first = [*verdict, trust(record)] if record.converged else [trust(record), *verdict]
     return [*first, *orders(record)]
 

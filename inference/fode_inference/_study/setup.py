@@ -109,6 +109,11 @@ class Setup:
         return [name for name in self.operator.order_names if name in self.free]
 
     @property
+    def fits_every_order(self) -> bool:
+        """Whether it has an order, and none is fixed."""
+        return 0 < len(self.free_orders) == len(self.operator.order_names)
+
+    @property
     def observed_times(self) -> Float[np.ndarray, " observed_time"]:
         """The times at which some column has a value."""
         return np.unique(np.concatenate([o.times for o in self.observations]))

@@ -35,7 +35,7 @@ def nests_ordinary(setup: Setup) -> bool:
     """Whether setting the fitted orders to 1 gives the ordinary model."""
     section = setup.study.model
     plain = section.kernel is None and section.normalization is None
-    return plain and 0 < len(setup.free_orders) == len(setup.operator.order_names)
+    return plain and setup.fits_every_order
 
 
 def is_null_of(ordinary: Setup, fractional: Setup) -> bool:

@@ -29,7 +29,8 @@ def levels_by_time(states: Sequence[str]) -> list[tuple[str, ...]]:
 
 def usual_ages(observations: Sequence[Observation], origin: float) -> tuple[float, ...]:
     """From the oldest level."""
-    return tuple(age * usual_spacing(observations, origin) for age in reversed(_AGES))
+    spacing = usual_spacing(observations, origin)
+    return tuple(age * spacing for age in reversed(_AGES))
 
 
 def is_fitted(section: ModelSection, model: Model) -> bool:
