@@ -17,13 +17,12 @@ from ..._tables.files import decode, read_bytes
 from ..._tables.table import Table, clock_of
 from ..._tables.times import Clock
 from ..schema.sections import (
-    MAX_STUDY_BYTES,
     ModelSection,
     RivalSection,
     Study,
     from_sections,
-    read_toml,
 )
+from ..schema.study_file import MAX_STUDY_BYTES, read_toml
 from .system import build_model, load_table
 
 _SECTIONS = (*Study.model_fields, "format_version", "equations", "definitions", "params", "y0")

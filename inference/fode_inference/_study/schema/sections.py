@@ -3,9 +3,7 @@
 import contextlib
 import datetime as dt
 import os
-import tomllib
 import typing
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -16,11 +14,9 @@ from pydantic import Field
 from fode_jax._support.errors import prefixed
 from fode_jax._support.names import derivative_named, unknown_name
 
-from ..._tables.files import decode, read_bytes
 from ..laws import LAWS
+from .study_file import located, read_toml
 
-STUDY_FORMAT_VERSION = 1
-MAX_STUDY_BYTES = 1_000_000
 # Stands for a function in a saved study, which cannot hold one.
 PYTHON_MODEL = "python_function"
 
@@ -291,7 +287,7 @@ class Study(_Section):
         """Read a TOML study. Its data file is relative to it."""
         path = Path(path)
         with prefixed(path.name):
-            return cls(**_located(read_toml(path), path.parent))
+            return cls(**located(read_toml(path), path.parent))
 
     def updated(self, **sections: Mapping[str, Any]) -> "Study":
         """A copy with some keys changed: `study.updated(sampler={"seed": 1})`."""
@@ -320,21 +316,8 @@ def with_defaults(study: Study, keys: Iterable[Key]) -> Study:
     return marked
 
 
-def _located(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The sections of a file in `folder`, with the path of its table made whole."""
-    version = sections.pop("format_version", 1)
-    if version not in range(1, STUDY_FORMAT_VERSION + 1):
-        raise ValueError(f"format_version {version!r} needs a newer fode-jax.")
-    data = sections.get("data")
-    if isinstance(data, str):
-        data = sections["data"] = {"file": data}
-    if isinstance(data, dict) and isinstance(data.get("file"), str):
-        data["file"] = folder / os.path.expanduser(data["file"].replace("\\", "/"))
-    return sections
-
-
 def from_sections(sections: dict[str, Any], folder: Path) -> Study:
-    return Study(**_located(sections, folder))
+    return Study(**located(sections, folder))
 
 
 def as_study(study: StudyLike) -> Study:
@@ -343,22 +326,6 @@ def as_study(study: StudyLike) -> Study:
     if not isinstance(study, Study):
         raise TypeError("Give a study file, or fi.Study(data=..., model=...).")
     return study
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    text, guessed = decode(read_bytes(path, MAX_STUDY_BYTES), None)
-    if guessed:
-        warnings.warn(f"{path.name} is not UTF-8, so its accents may be misread.", stacklevel=2)
-    text = text.replace("\u00a0", " ")
-    try:
-        return tomllib.loads(text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"))
-    except RecursionError:
-        raise ValueError("It is nested too deeply to be a study.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f"Not valid TOML: {error}. Text needs straight quotes, numbers a decimal point, "
-            "and paths forward slashes."
-        ) from None
 
 
 def _dates_as_text(priors: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,8 @@ from typing import Any
 
 import tomli_w
 
-from .sections import PYTHON_MODEL, STUDY_FORMAT_VERSION, Study, defaults_of
+from .sections import PYTHON_MODEL, Study, defaults_of
+from .study_file import STUDY_FORMAT_VERSION
 
 _PREAMBLE = """\
 # Lines that begin with # are defaults, as this run had them. They are chosen afresh when the
