@@ -78,7 +78,7 @@ def from_normal(layers: Layer, y: Columns, xp: ModuleType) -> _Moved:
         x, log_jacobian = layer.from_normal(before[0], xp)
         return x, before[1] + log_jacobian
 
-    return _through(layers, step, (y, xp.zeros(y.shape[1])), True, xp)
+    return _through(layers, step, (y, xp.zeros_like(y[0])), True, xp)
 
 
 class Flow(NamedTuple):

@@ -64,13 +64,17 @@ def _changed(layers: Layer, vector: Any, xp: ModuleType) -> Layer:
 
 
 def _loss(layers: Layer, vector: Array, x: Columns, scores: Columns) -> Float[Array, " 1+weight"]:
-    """With its gradient. The log keeps a few far draws from having all the say."""
+    """With its gradient. The log keeps a few far draws from having all the say.
+
+    The draws go through the layers in float32, which halves the time. A flow need not be exact.
+    """
+    x, scores = x.astype(jnp.float32), scores.astype(jnp.float32)
 
     def loss(vector: Array) -> Array:
-        own = _changed(layers, vector, jnp)
+        own = Layer._make(part.astype(x.dtype) for part in _changed(layers, vector, jnp))
         y = to_normal(own, x, jnp)
         _, pull = jax.vjp(lambda y: from_normal(own, y, jnp), y)
-        misfits = jnp.sum((y + pull((scores, jnp.ones(x.shape[1])))[0]) ** 2, axis=0)
+        misfits = jnp.sum((y + pull((scores, jnp.ones_like(x[0])))[0]) ** 2, axis=0).astype(float)
         size = jnp.sum((own.outputs / (2 * _NETWORK_SCALE)) ** 2) + jnp.sum(own.bends[:, 0] ** 2)
         return jnp.mean(jnp.log(len(x) + misfits)) + _PENALTY / 2 * size
 
