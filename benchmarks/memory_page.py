@@ -18,6 +18,8 @@ Where no best rival is named, the fits settled the answer without any, so the ri
 _LATE = """`make bench ARGS=late_orders`, on {stack}, fits records of 41 rows with 8% noise, from
 cycles with memory that had run for 60 to 70 units before the first row. A record is covered if the
 90% interval of q holds the truth. The bias is that of the posterior mean, with its standard error.
+A "yes" needs the rivals, which only the first records of each kind met. They include the Caputo
+model under the other past. A "no" is settled without them, and is wrong here.
 """
 
 
@@ -45,10 +47,11 @@ def verdicts(stack: str, found: dict[str, Any]) -> str:
 def late_records(stack: str, orders: list[dict[str, Any]], real: dict[str, Any]) -> str:
     parts = ["### The two pasts\n"]
     if orders:
-        header = ["Model", "True q", "Past", "Covered", "Mean bias", "Untrusted"]
+        header = ["Model", "True q", "Past", "Covered", "Mean bias", "Untrusted", "Yes", "No"]
         rows = [
             [x["truth"], x["q"], x["past"], f"{x['covered']} of {x['records']}"]
             + [f"{x['bias']:+.3f} ± {x['error']:.3f}", x["untrusted"]]
+            + [f"{x['yes']} of {x['judged']}", f"{x['no']} of {x['records']}"]
             for x in orders
         ]
         parts += [_LATE.format(stack=stack), table(header, rows)]

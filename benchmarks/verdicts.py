@@ -19,6 +19,8 @@ from .worlds import WORLDS, study_of
 Outcome = dict[str, Any]
 
 DATA_SETS, LATE_DATA_SETS = 10, 40
+# A late record's rivals take twice as long as its fit, so only so many of each kind meet them.
+LATE_VERDICTS = 5
 # Half the default chains and a quarter of the starts. The rivals are as in any fit.
 SAMPLER = {"chains": 2, "starts": 8}
 PASTS = ("constant", "unknown")
@@ -69,7 +71,8 @@ def _late_name(model: str, q: float, past: str) -> str:
 def _late_outcomes(model: str, q: float, past: str) -> list[Outcome]:
     def outcome(seed: int) -> Outcome:
         study = study_of(LATE_RECORDS[model, q], f"{model} {q}", seed)
-        return _answer(study.updated(model={"past": past, "rivals": False}), seed)
+        rivals = {} if seed < LATE_VERDICTS else {"rivals": False}
+        return _answer(study.updated(model={"past": past} | rivals), seed)
 
     return _kept(_late_name(model, q, past), outcome, LATE_DATA_SETS)
 
@@ -96,17 +99,19 @@ def verdicts() -> dict[str, Any]:
 
 
 def late_orders() -> list[dict[str, Any]]:
-    """How well q is estimated from late records, under each past. It needs no rivals."""
+    """How well q is estimated from late records under each past, and how they are answered."""
     rows = []
     for (model, q), world in LATE_RECORDS.items():
         for past in PASTS:
             runs = _late_outcomes(model, q, past)
             low, mean, high = np.transpose([run["q"] for run in runs])
+            answers = [run["answer"] for run in runs]
             rows.append(
                 {"truth": world.truth, "q": q, "past": past, "records": len(runs)}
                 | {"covered": int(np.sum((low <= q) & (q <= high))), "bias": mean.mean() - q}
                 | {"error": mean.std(ddof=1) / np.sqrt(len(runs))}
                 | {"untrusted": sum(not run["converged"] for run in runs)}
+                | {"judged": LATE_VERDICTS, "yes": answers.count("yes"), "no": answers.count("no")}
             )
     _forget(_late_name(*key, past) for key in LATE_RECORDS for past in PASTS)
     return rows
