@@ -3,6 +3,7 @@
 It checks its arguments, and runs step control, a frozen mesh or a fixed-step scheme.
 """
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Hashable
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import is_concrete
-from .._derivatives import Derivative, GeneralizedCaputo, kernel_of
+from .._derivatives import Caputo, Conformable, Derivative, GeneralizedCaputo, kernel_of
 from .events.moved_mesh import snapped, stretched
 from .failure import raise_on_failure
 from .gradients.first_time import with_first_time
@@ -40,9 +41,16 @@ from .schemes import Scheme, count_steps, grid_fits, run_scheme
 from .solution import Mesh, Solution, Status
 from .stepping.adaptive import StepControl
 from .stepping.frozen import FrozenGrid
-from .stepping.method import Collocation, choose_resolution, for_equation, frozen_resolution
+from .stepping.method import (
+    Collocation,
+    SparseCollocation,
+    choose_resolution,
+    for_equation,
+    frozen_resolution,
+)
 
 _DEFAULT_MAX_STEPS = 4096
+MOST_DENSE_STATES = 500
 # A user's kernel sums the whole past at every step.
 _KERNEL_DEFAULT_MAX_STEPS = 256
 _KERNEL_MOST_STEPS = 4096
@@ -123,6 +131,8 @@ def solve(
         f, derivative, y0, ts, args, t0, slope, breaks, doses, delays, history, thresholds, past
     )
     valid = validity(problem)
+    if isinstance(method, SparseCollocation):
+        problem = _with_sparsity(problem, method)
     if isinstance(method, Scheme):
         if any(option is not None for option in (rtol, atol, mesh, max_step, max_steps)):
             raise ValueError(
@@ -151,6 +161,17 @@ def solve(
     else:
         solution = _on_mesh(problem, valid, mesh.trimmed(), method, rtol, atol)
     return raise_on_failure(solution) if throw else solution
+
+
+def _with_sparsity(problem: Problem, method: SparseCollocation) -> Problem:
+    if isinstance(problem.derivative, Caputo | Conformable):
+        return dataclasses.replace(problem, sparsity=method.sparsity)
+    if len(problem.y0) > MOST_DENSE_STATES:
+        raise ValueError(
+            f"{type(problem.derivative).__name__} takes at most {MOST_DENSE_STATES} states. "
+            "Use fewer cells, or the Caputo or the conformable derivative."
+        )
+    return problem
 
 
 def _call(compiled: Callable[..., Solution], problem: Problem, *arguments: Any) -> Solution:

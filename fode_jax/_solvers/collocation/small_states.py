@@ -82,8 +82,7 @@ def keep_sign(ys: Array, sign: ByState, atol: ByState) -> Array:
 
 def _each_alone_at(equation: Equation, place: Place, states: AtNodes, values: AtNodes) -> AtNodes:
     """Each state's rates while it alone takes its `values`."""
-    members = equation.members
-    alone = np.repeat(np.eye(states.shape[1] // members, dtype=bool), members, axis=1)
+    alone = equation.independent_states
 
     def rates(mask: Array | np.ndarray) -> AtNodes:
         return equation.rates(place.nodes, place.segment, jnp.where(mask[None], values, states))

@@ -2,6 +2,7 @@
 
 Fixed-point iteration comes first, and Newton's method takes over if the step is stiff. With several
 states, the blended iteration of Brugnano and Magherini (2002) is tried between the two.
+With a sparse Jacobian it is the last resort, since Newton's matrix would be too large.
 """
 
 from collections.abc import Callable
@@ -21,13 +22,15 @@ from ..numerics.linear import (
     apply_local,
     blended_inverse,
     by_member,
+    dense_solver,
     diagonal,
     eliminate,
     newton_matrix,
 )
+from ..numerics.sparse import Sparsity
 from ..numerics.sums import fold, highest
 
-# (states, which of the nodes) -> [node, rate, state, member]
+# (states, which of the nodes) -> [node, rate, state, member]; if sparse, [node, colour, rate]
 Jacobians = Callable[[AtNodes, slice], Array]
 
 _FIXED_POINT_LIMIT = 30
@@ -64,6 +67,7 @@ def solve_stages(
     atol: Array | float,
     anchor: Array | None = None,
     members: int = 1,
+    sparsity: Sparsity | None = None,
 ) -> Stages:
     """Iterate while that contracts quickly, and otherwise start again with Newton's method.
 
@@ -122,10 +126,22 @@ def solve_stages(
         states = first.states if anchor is None else jnp.broadcast_to(anchor[None], known.shape)
         return corrected(correction, first._replace(states=states), _NEWTON_LIMIT)
 
-    def blended_or_newton() -> _Iterate:
+    def blended() -> _Iterate:
         middle = slice(len(known) // 2, len(known) // 2 + 1)
-        solve = blended_inverse(jacobians_at(first.states.reshape(shape), middle)[0], local)
-        found = corrected(lambda x: solve(rates_of(x.states) - x.rates), first, _BLENDED_LIMIT)
+        (jacobian,) = jacobians_at(first.states.reshape(shape), middle)
+
+        def solver_for(factors: Array) -> Callable[[ByMember], ByMember]:
+            if sparsity is None:
+                return dense_solver(jacobian * factors[None])
+            by_state = jnp.broadcast_to(factors[:, 0], shape[1:])
+            solve = sparsity.solver(jacobian * by_state[sparsity.columns])
+            return lambda values: solve(values[..., 0])[..., None]
+
+        solve = blended_inverse(solver_for, local)
+        return corrected(lambda x: solve(rates_of(x.states) - x.rates), first, _BLENDED_LIMIT)
+
+    def blended_or_newton() -> _Iterate:
+        found = blended()
         return loops.cond(found.change <= _STALLED, lambda: found, newton)
 
     iterated = loops.while_loop(
@@ -134,7 +150,7 @@ def solve_stages(
         first,
     )
     contractive = iterated.change <= 1
-    stiff = blended_or_newton if shape[1] >= _BLENDED_FROM else newton
+    stiff = blended if sparsity else blended_or_newton if shape[1] >= _BLENDED_FROM else newton
     # Without the branch, XLA would hoist a linear problem's factorisation out of the idle loop.
     found = loops.cond(contractive, lambda: iterated, stiff)
     states, rates = found.states.reshape(shape), found.rates.reshape(shape)

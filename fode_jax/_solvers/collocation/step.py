@@ -119,6 +119,7 @@ def take_step(
         share * atol,
         anchor,
         equation.members,
+        equation.sparsity,
     )
 
 

@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ..numerics.linear import Jacobian, by_member, diagonal, eliminate, identity_like
+from ..numerics.sparse import Compressed, Sparsity
 from ..numerics.sums import any_of, fold
 from .step import ByState, ErrorWeights
 
@@ -45,4 +46,19 @@ def examine(jacobian: Jacobian, weights: ErrorWeights, tolerance: ByState) -> St
         1 + weights.response * pull.ravel() / tolerance,
         any_of((sign < 0) & trusted) | any_of(invading),
         any_of(trace > len(own)),
+    )
+
+
+def examine_sparse(
+    sparsity: Sparsity, jacobian: Compressed, weights: ErrorWeights, tolerance: ByState
+) -> Stiffness:
+    """Many eigenvalues may be unstable at once, so the sign of every pivot is looked at."""
+    pull = fold(jnp.add, jnp.abs(jacobian) * tolerance[sparsity.columns])
+    signs = sparsity.identity_minus(weights.reach[None] * jacobian).signs
+    own = sparsity.diagonal(jacobian)
+    trusted = jnp.max(jnp.abs(weights.reach * own)) < _TRUSTED / jnp.finfo(own.dtype).eps
+    return Stiffness(
+        1 + weights.response * pull / tolerance,
+        any_of(signs < 0) & trusted,
+        jnp.sum(weights.response * own) > len(own),
     )

@@ -160,7 +160,8 @@ class _Sweep:
             return equation if interpolant is None else interpolant.bound(equation, states)
 
         def jacobians(_: AtNodes, at: slice) -> Array:
-            return bound(states).jacobians(place.nodes, place.segment, states, at).swapaxes(1, 2)
+            own = bound(states)
+            return own.transposed(own.jacobians(place.nodes, place.segment, states, at))
 
         _, pull = jax.vjp(lambda y: bound(y).rates(place.nodes, place.segment, y), states)
         resolution = self._grid.resolution
@@ -173,6 +174,7 @@ class _Sweep:
             resolution.rtol * resolution.iteration_share,
             0.0,
             members=self._equation.members,
+            sparsity=self._equation.sparsity,
         )
         return found.states, found.rates
 

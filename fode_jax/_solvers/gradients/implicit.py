@@ -5,6 +5,7 @@ over the real steps, so neither the iterations nor a mesh's padding are differen
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -98,20 +99,31 @@ def _linear_sweep(
         n = n_steps - 1 - k if adjoint else k
         place = grid.place(equation, n)
         step = memory.step(grid.edges, n, place.h)
-        jacobians = equation.jacobians(place.nodes, place.segment, row(states, n))
-        local = step.local
+        own, local = row(states, n), step.local
+        jacobians = equation.jacobians(place.nodes, place.segment, own)
         if adjoint:
-            jacobians, local = jacobians.swapaxes(1, 2), local.swapaxes(0, 1)
+            jacobians, local = equation.transposed(jacobians), local.swapaxes(0, 1)
+
+        def through_states(change: Array) -> Array:
+            if equation.sparsity is None:
+                return jnp.sum(jacobians[..., 0] * change[:, None, :], axis=2)
+            # A sparse Jacobian may leave out weak actions.
+            rates = functools.partial(equation.rates, place.nodes, place.segment)
+            if adjoint:
+                return jax.vjp(rates, own)[1](change)[0]
+            return jax.jvp(rates, [own], [change])[1]
+
         offset, forcing = row(sources, n)[swap]
         known = (memory.by_rates if adjoint else memory.recall)(step, history) + offset
         stages = solve_stages(
-            lambda change: jnp.sum(jacobians[..., 0] * change[:, None, :], axis=2) + forcing,
+            lambda change: through_states(change) + forcing,
             lambda _, at: jacobians[at],
             known,
             local,
             jnp.zeros_like(known),
             rtol,
             0.0,
+            sparsity=equation.sparsity,
         )
         history = (memory.by_history if adjoint else memory.record)(step, history, stages.rates)
         return history, with_row(unknowns, n, jnp.stack([stages.states, stages.rates][swap]))

@@ -93,8 +93,21 @@ def _by_lapack(matrix: Array, columns: Array) -> tuple[Array, Array]:
     return jax.scipy.linalg.lu_solve((lu, pivots), columns), sign
 
 
-def _inverse(matrix: Array) -> Array:
-    return eliminate(matrix, jnp.broadcast_to(identity_like(matrix), matrix.shape))[0]
+def inverse_with_sign(matrix: Array) -> tuple[Array, Array]:
+    """With that of its determinant."""
+    return eliminate(matrix, jnp.broadcast_to(identity_like(matrix), matrix.shape))
+
+
+def product(left: Array, right: Array) -> Array:
+    """Of two matrices."""
+    if len(right) > _MOST_WRITTEN_OUT:
+        return left @ right
+    return functools.reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
+
+
+def dense_solver(matrix: Jacobian) -> Callable[[ByMember], ByMember]:
+    """Applies the inverse of the identity minus this matrix to each node's values."""
+    return functools.partial(_times, inverse_with_sign(identity_like(matrix) - matrix)[0])
 
 
 def newton_matrix(
@@ -109,23 +122,26 @@ def newton_matrix(
 
 
 def blended_inverse(
-    jacobian: Jacobian, local: Float[Array, "node node #state #member"]
+    solver_for: Callable[[Float[Array, "#state #member"]], Callable[[ByMember], ByMember]],
+    local: Float[Array, "node node #state #member"],
 ) -> Callable[[ByMember], ByMember]:
     """Nearly the inverse of `newton_matrix`, from one inverse of the Jacobian's size.
+
+    `solver_for` inverts the identity minus the Jacobian, given a factor for each of its columns.
 
     It is exact for very slow and for very fast modes, and leaves at most a third of the error of
     a decaying one between them: the blended iteration of Brugnano and Magherini (2002), Appl.
     Numer. Math. 42:29.
     """
-    undo_local = _inverse(local)
+    undo_local = inverse_with_sign(local)[0]
     # The size of the eigenvalues, which come in conjugate pairs of nearly one size.
     trace, of_inverse = (fold(jnp.add, diagonal(x), 0) for x in (local, undo_local))
     typical = jnp.sqrt(jnp.abs(trace / of_inverse))
     undo_local *= typical[None, None]
-    inverse = _inverse(identity_like(jacobian) - jacobian * typical[None])
+    solve = solver_for(typical)
 
     def apply(residual: ByMember) -> ByMember:
         stiff = apply_local(undo_local, residual)
-        return _times(inverse, stiff + _times(inverse, residual - stiff))
+        return solve(stiff + solve(residual - stiff))
 
     return apply

@@ -86,9 +86,13 @@ def repeat(count: Any, body: Callable[[Array, T], T], start: T) -> T:
     return while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), (first, start))[1]
 
 
-def scan(body: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any) -> tuple[T, Any]:
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any, reverse: bool = False
+) -> tuple[T, Any]:
     axes = result_axes(lambda c, xs: body(c, jax.tree.map(lambda x: x[0], xs)), start, inputs)
-    return lax.scan(lambda *x: varying(body(*x), axes), varying(start, axes), inputs)
+    return lax.scan(
+        lambda *x: varying(body(*x), axes), varying(start, axes), inputs, reverse=reverse
+    )
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend import core
 
 from ..numerics import loops
+from ..numerics.sparse import Sparsity
 
 
 class Function(eqx.Module):
@@ -104,6 +105,7 @@ class Equation(eqx.Module):
     remembering: tuple[int, ...] = eqx.field(static=True, default=())  # as in `flux.SplitLayout`
     # Independent problems that share their steps. The state is then [state, member], flattened.
     members: int = eqx.field(static=True, default=1)
+    sparsity: Sparsity | None = eqx.field(static=True, default=None)
 
     @property
     def has_delays(self) -> bool:
@@ -158,16 +160,24 @@ class Equation(eqx.Module):
     def rates(self, nodes: Array, segment: Array, states: Array) -> Array:
         return jax.vmap(self.rate, (0, None, 0, 0))(nodes, segment, states, self.lagged)
 
+    @property
+    def independent_states(self) -> np.ndarray:
+        """[set, state]: sets of states that never act on the same rate, and so may move at once."""
+        if self.sparsity is not None:
+            return self.sparsity.is_diagonal
+        return np.repeat(np.eye(len(self.y0) // self.members, dtype=bool), self.members, axis=1)
+
+    def transposed(self, jacobians: Array) -> Array:
+        return self.sparsity.transposed(jacobians) if self.sparsity else jacobians.swapaxes(1, 2)
+
     def jacobians(
         self, nodes: Array, segment: Array, states: Array, at: slice = slice(None)
     ) -> Array:
         """[node, rate, state, member]: by each node's own state, `at` some of the nodes.
 
-        A very short delay counts as none.
+        With a `sparsity` it is [node, colour, rate]. A very short delay counts as none.
         """
-        count = states.shape[1] // self.members
-        # The members do not act on each other, so one change serves them all.
-        changes = np.repeat(np.eye(count, dtype=states.dtype), self.members, axis=1)
+        changes = self.independent_states.astype(states.dtype)
 
         def rate(y: Array, u: Array, lagged: Array | None, shares: Array | None) -> Array:
             if lagged is not None and shares is not None:
@@ -176,9 +186,12 @@ class Equation(eqx.Module):
 
         def jacobian(y: Array, *rest: Any) -> Array:
             def column(change: Array | np.ndarray) -> Array:
-                return jax.jvp(lambda y: rate(y, *rest), [y], [change])[1].reshape(count, -1)
+                return jax.jvp(lambda y: rate(y, *rest), [y], [change])[1].reshape(-1, self.members)
 
-            return jax.vmap(column, out_axes=1)(loops.varying(changes, loops.varying_axes(y)))
+            columns = jax.vmap(column, out_axes=1)(loops.varying(changes, loops.varying_axes(y)))
+            if self.sparsity is None:
+                return columns
+            return jnp.where(self.sparsity.is_entry, columns[..., 0].T, 0)
 
         arguments = states, nodes, self.lagged, self.own_shares
         return jax.vmap(jacobian)(*jax.tree.map(lambda x: x[at], arguments))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._derivatives import Derivative
+from ..numerics.sparse import Sparsity
 from .event_spec import Events
 from .past import Forcing, Past
 
@@ -108,6 +109,7 @@ class Problem(eqx.Module):
     events: Events | None = None
     past: Past | None = None
     forcing: Forcing | None = None  # of the past, if the derivative remembers it
+    sparsity: Sparsity | None = eqx.field(static=True, default=None)
 
     @property
     def span(self) -> Array:

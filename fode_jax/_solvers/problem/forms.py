@@ -63,6 +63,7 @@ def to_equation(problem: Problem) -> tuple[Equation, Array]:
     schedule = None if knots is None else make_schedule(given, knots, form.clock)
     field = _field(problem, form.rate, schedule)
     parts: dict[str, Any] = {"schedule": schedule, "remembering": remembering_of(problem)}
+    parts["sparsity"] = problem.sparsity
     if isinstance(problem.f, SideBySide):
         parts["members"] = problem.f.members
     return Equation(field, problem.float_args, y0, breaks, **parts, **form.parts), form.outputs

@@ -12,6 +12,7 @@ from ..kernel.exponentials import Tables
 from ..kernel.memory import Control, Resolution
 from ..kernel.meshes import PaddedMesh
 from ..kernel.step_lengths import step_size_tables
+from ..numerics.sparse import Sparsity
 from ..problem.equation import Equation
 from ..solution import Mesh
 
@@ -53,6 +54,13 @@ class LoosenedCollocation(Collocation):
     """Compiled for the solve's own settings, and run with those of `looser`. For values only."""
 
     looser: Control | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseCollocation(Collocation):
+    """For a problem whose Jacobian is sparse, such as a field's."""
+
+    sparsity: Sparsity | None = None
 
 
 def choose_resolution(method: Collocation, rtol: float, ts: Any, t0: Any, dtype: Any) -> Resolution:

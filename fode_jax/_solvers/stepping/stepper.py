@@ -37,7 +37,7 @@ from ..collocation.step import (
     step_size_of,
     take_step,
 )
-from ..collocation.stiffness import Stiffness, examine, not_stiff
+from ..collocation.stiffness import Stiffness, examine, examine_sparse, not_stiff
 from ..events.delays import DelayInterpolant, polynomial
 from ..events.dosing import dose_at, infused, monitor_after_dose, with_dose, with_start_raised
 from ..events.switches import jumps_inside, moving_choices
@@ -379,6 +379,8 @@ class Stepper:
     ) -> Stiffness:
         def at_the_end() -> Stiffness:
             (last,) = equation.jacobians(place.nodes, place.segment, stages.states, slice(-1, None))
+            if equation.sparsity is not None:
+                return examine_sparse(equation.sparsity, finite(last), weights, tolerance)
             found = examine(finite(last), weights, tolerance)
             # Where y follows g at once, no shorter step would help.
             return not_stiff(tolerance)._replace(damping=found.damping) if jumps else found

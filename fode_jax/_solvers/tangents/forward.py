@@ -239,6 +239,7 @@ class ForwardSensitivity:
                 jnp.zeros_like(known),
                 lesser(self.rtol / 100, 1e-6),
                 0.0,
+                sparsity=equation.sparsity,
             )
 
         found = lax.map(lambda pair: solve(*pair), (known, forcing))
