@@ -16,11 +16,14 @@ from ._analysis.equilibria.trajectory import GlobalStability as GlobalStability
 from ._analysis.equilibria.trajectory import TrajectoryCheck as TrajectoryCheck
 from ._analysis.equilibria.trajectory import check_trajectory as check_trajectory
 from ._analysis.equilibria.trajectory import global_stability as global_stability
+from ._analysis.equilibria.turing import Turing as Turing
+from ._analysis.equilibria.turing import turing as turing
 from ._analysis.reproduction.inputs import reproduction_indices as reproduction_indices
 from ._analysis.reproduction.inputs import reproduction_map as reproduction_map
 from ._analysis.reproduction.inputs import reproduction_sensitivity as reproduction_sensitivity
 from ._analysis.reproduction.next_generation import next_generation as next_generation
 from ._analysis.reproduction.next_generation import reproduction_number as reproduction_number
+from ._analysis.reproduction.shares import reproduction_shares as reproduction_shares
 from ._analysis.sensitivity.global_sensitivity import global_sensitivity as global_sensitivity
 from ._analysis.sensitivity.identifiability import Identifiability as Identifiability
 from ._analysis.sensitivity.identifiability import identifiability as identifiability

@@ -30,6 +30,7 @@ from .._solvers.solve import STEPS_WITH_THRESHOLDS, step_limit
 from .._solvers.stepping.method import Collocation, choose_resolution
 from .._support.names import require_known
 from .._support.precision import setting
+from ..models._alike import FEW_STATES
 from ..models._binding import (
     checked_params,
     checked_start,
@@ -37,10 +38,11 @@ from ..models._binding import (
     powered_names,
     require_covariates,
 )
-from ..models._definition import switch_parameters, uses
+from ..models._definition import structured, switch_parameters, uses
 from ..models._doses import as_arrays, at_known_times, with_parameters_of
 from ..models._expression import DELAY, THRESHOLDS
 from ..models._model import Model
+from ..models._shapes import bound_for_batch
 from .devices import CORES, find_devices
 from .kernels import MOST_SHARED_STEPS, Job, Members, solve_each, solve_member, solve_together
 
@@ -96,7 +98,8 @@ def simulate_batch(
     """`model.simulate` for a batch: any order, parameter or start may have a leading batch axis.
 
     An order of shape (B,) is one for each member, and (B, d) one for each member and state. A
-    member that fails has its own status, and is NaN from there on.
+    member that fails has its own status, and is NaN from there on. With groups or space, a value
+    with the shape of the entries is for all members, and one of shape (B, 1) is a number for each.
 
     Args:
         reduce: A JAX function (ts, ys) -> pytree of one member, kept instead of its trajectory.
@@ -106,6 +109,7 @@ def simulate_batch(
             `doses`, `history` and `past`, as in `model.simulate`.
     """
     require_known("keyword", options, _OPTIONS)
+    model, params, y0 = bound_for_batch(model, getattr(derivative, "q", 1), params, y0, scenario)
     model = with_parameters_of(model, options.get("doses"))
     job, members = split_batch(
         model, derivative, ts, params, y0, scenario, scaling, reduce, options
@@ -284,7 +288,9 @@ class _Runner:
         own_breaks = switch_parameters(job.model).intersection(self._members.params)
         has_more = uses(job.model, DELAY, *THRESHOLDS) or _NOT_ON_ONE_MESH & job.options.keys()
         plain = isinstance(job.options["method"], Collocation) and not has_more
-        if self._size < _SHARE_FROM or own_breaks or not plain:
+        # The entries of a long state fill the SIMD lanes by themselves.
+        is_long = structured(job.model) is not None and len(job.model.states) > FEW_STATES
+        if self._size < _SHARE_FROM or own_breaks or not plain or is_long:
             return None
         if isinstance(derivative, Caputo):
             return job

@@ -1,7 +1,8 @@
 """Address the inputs of a run by name: each parameter, `<state>_0`, and `q` or `q_<state>`."""
 
+import collections
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from ..models._binding import checked_params, checked_start, in_state_order
 from ..models._definition import with_given
 from ..models._doses import with_parameters_of
 from ..models._model import Model
+from ..models._shapes import bound
 from .batch import simulate_batch
 
 SUMMARIES = {
@@ -46,8 +48,13 @@ class Inputs:
         scenario: str | None,
         varied: Mapping[str, Any] | None = None,
         doses: Any = None,
+        named: Collection[str] = (),
     ) -> "Inputs":
-        """`varied` inputs need no other value: their first stands in."""
+        """`varied` inputs need no other value: their first stands in.
+
+        The arrays and entries that are `named` are inputs too, however many they are.
+        """
+        model, params, y0 = bound(model, params, y0, scenario, [*(varied or ()), *named])
         model = with_parameters_of(model, doses)
         model = with_given(model, {*(params or {}), *(set(varied or {}) - {"q"})})
         derivative = in_state_order(model, derivative)
@@ -58,7 +65,7 @@ class Inputs:
         orders = [f"q_{state}" for state in model.states] if per_state else ["q"]
         starts = [f"{state}_0" for state in model.states]
         names = [*orders, *model.parameters, *starts]
-        if clash := next((name for name in names if names.count(name) > 1), None):
+        if clash := next((n for n, count in collections.Counter(names).items() if count > 1), None):
             raise ValueError(
                 f"The parameter {clash!r} is named like an order or a start. Rename it."
             )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,16 +11,20 @@ import numpy as np
 
 from .._derivatives import Ordinary
 from .._support.names import apart, require_known
-from ..models._doses import read_dose
+from ..models._definition import parse_for, written
+from ..models._doses import dosed_entries, read_dose
 from ..models._driven import Drive, Values
 from ..models._expansion import added_name, substituted
 from ..models._expression import DELAY, MEMORY, ORDER, SWITCHES, TIME, Expression
-from ..models._syntax import Call, Name, Node, Number, calls_in, parse, quoted, rewritten
+from ..models._shapes import entries_named, in_one_entry
+from ..models._syntax import Call, Name, Node, Number, calls_in, quoted, rewritten
 from .ensemble import Ensemble
 
 # In a change, this name stands for the amount of each of the baseline's doses.
 _DOSES = "doses"
 _NEVER = 1e30
+# Each entry that changes during a run adds to the compiled program.
+_MOST_TIMED_ENTRIES = 100
 
 
 class Formula(NamedTuple):
@@ -62,8 +67,9 @@ def _inputs(ensemble: Ensemble) -> dict[str, Any]:
     return ({} if isinstance(ensemble.derivative, Ordinary) else orders) | starts | named
 
 
-def _formula(name: str, text: str, known: Sequence[str], parameters: Sequence[str]) -> Formula:
+def _formula(name: str, text: str, known: Sequence[str], ensemble: Ensemble) -> Formula:
     lookups: list[tuple[str, Expression]] = []
+    parameters = ensemble.parameters
 
     def looked_up(node: Node) -> Node:
         if not (isinstance(node, Call) and node.function in parameters and node.arguments):
@@ -71,7 +77,7 @@ def _formula(name: str, text: str, known: Sequence[str], parameters: Sequence[st
         lookups.append((node.function, Expression(text, node.arguments[0])))
         return Name(added_name("lookup", len(lookups) - 1))
 
-    value = Expression(text, rewritten(parse(text), looked_up))
+    value = Expression(text, rewritten(parse_for(ensemble.model, text), looked_up))
     keys = [added_name("lookup", i) for i in range(len(lookups))]
     for part in (value, *(time for _, time in lookups)):
         require_known("parameter", [x for x in part.names if x not in (*keys, TIME)], known)
@@ -91,9 +97,23 @@ def _known_time(text: str, ensemble: Ensemble) -> float:
     return float(value)
 
 
-def _dose(text: str, span: Sequence[str], ensemble: Ensemble) -> tuple[Any, ...]:
+def _formulas(name: str, text: str, known: Sequence[str], ensemble: Ensemble) -> list[Formula]:
+    """One for each entry, if the name is that of a vector or a matrix."""
+    require_known("parameter", entries := entries_named(ensemble.model, [name]), known)
+    if entries == [name]:
+        return [_formula(name, text, known, ensemble)]
+    texts = (
+        in_one_entry(text, entry[entry.index("[") + 1 : entry.index("]")], set(known))
+        for entry in entries
+    )
+    return [_formula(*pair, known, ensemble) for pair in zip(entries, texts, strict=True)]
+
+
+def _dose(text: str, span: Sequence[str], ensemble: Ensemble, label: str) -> tuple[Any, ...]:
     model = ensemble.model
-    parts = [*(read_dose(model, x, False) for x in span), read_dose(model, text, len(span) == 1)]
+    parts = [read_dose(model, x, False) for x in span] + [
+        read_dose(model, text, len(span) == 1, label)
+    ]
     known = [*ensemble.parameters, *model.states, TIME]
     require_known("name", [name for part in parts for name in part.names], known)
     return tuple(part if part.names else part({}) for part in parts)
@@ -118,18 +138,24 @@ def read_changes(given: str | Mapping[str, Any], ensemble: Ensemble, until: floa
                 f"Write a change as NAME=VALUE, NAME=VALUE@TIME or NAME=VALUE@START..END, "
                 f"not {quoted(part.strip())}."
             )
-        if (name := name.strip()) in ensemble.model.states:
+        name = re.sub(r"\s*,\s*", ",", name.strip())
+        if name in (*ensemble.model.states, *written(ensemble.model)):
             if not spans:
                 raise ValueError(
                     f"{name} is a state. Change its start with {name}_0=VALUE, or give it a dose "
                     f"with {name}=AMOUNT@TIME."
                 )
-            doses += [(name, _dose(value, span, ensemble)) for span in spans]
+            for entry, label in dosed_entries(ensemble.model, name):
+                doses += [(entry, _dose(value, span, ensemble, label)) for span in spans]
             continue
-        require_known("parameter", [name], known)
-        formula = _formula(name, value, known, ensemble.parameters)
+        formulas = _formulas(name, value, known, ensemble)
         times = [[_known_time(time, ensemble) for time in span] for span in spans] or [[]]
-        changes += [Change(formula, *own) for own in times]
+        changes += [Change(formula, *own) for formula in formulas for own in times]
+        if len(formulas) > _MOST_TIMED_ENTRIES and _is_timed(changes[-1], ensemble):
+            raise ValueError(
+                f"{name} has too many entries to change during a run. Multiply it by a number in "
+                "the equations, and change that."
+            )
         if not all(x.since < min(x.until, until) for x in changes):
             raise ValueError(
                 f"The change of {name} never holds: it must begin before its own end, and before "

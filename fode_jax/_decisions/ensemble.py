@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,13 +18,15 @@ from .._derivatives import Derivative, FluxMemory, NonSingular, Ordinary, kernel
 from .._solvers.problem.flattened import Layout
 from .._solvers.problem.past_inputs import make_past
 from .._support.names import require_known
+from ..models._alike import stacked
 from ..models._binding import for_fluxes, needs_order, powered_names, scaled_params
 from ..models._definition import delays, expressions, read_expression, switch_times
 from ..models._doses import read_entries, with_parameters_of
 from ..models._driven import EXPONENT, Drive, Driven, driven, unraised_name
 from ..models._expansion import is_added
 from ..models._expression import DELAY, MEMORY, ORDER, SWITCHES, THRESHOLDS, TIME, Expression
-from ..models._model import Model
+from ..models._model import Model, values_at
+from ..models._shapes import NAME_OR_ENTRY, bound_for_batch
 from ..models._syntax import Node, calls_in, quoted
 
 _OPTIONS = ("t0", "doses", "history", "past", "breaks", "max_step")
@@ -51,8 +54,7 @@ class Runnable(eqx.Module):
         """The values of expressions along one member's solution."""
 
         def at(t: Array, y: Array) -> Array:
-            values = self.model.values(t, y, params)
-            return jnp.array([expression(values) for expression in wanted], y.dtype)
+            return stacked([x.tree for x in wanted], values_at(self.model, t, y, params), y.dtype)
 
         return jax.vmap(at)(ts, ys)
 
@@ -126,8 +128,13 @@ class Ensemble:
         scenario: str | None,
         scaling: str,
         options: Mapping[str, Any],
+        changes: Any = "",
     ) -> "Ensemble":
-        """From the arguments of `simulate_batch`."""
+        """From the arguments of `simulate_batch`. What the `changes` name will be a parameter."""
+        named = re.findall(NAME_OR_ENTRY, str(changes))
+        model, params, y0 = bound_for_batch(
+            model, getattr(derivative, "q", 1), params, y0, scenario, named
+        )
         require_known("keyword", options, _OPTIONS)
         options = {key: value for key, value in options.items() if value is not None}
         t0, doses = float(options.pop("t0", 0.0)), options.pop("doses", {})

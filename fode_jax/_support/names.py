@@ -3,7 +3,7 @@
 import contextlib
 import difflib
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 
 from .errors import prefixed
 
@@ -25,9 +25,9 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
 
 def require_known(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
     """Raise for the first of `names` that is not known."""
-    options = list(known)
+    options = dict.fromkeys(known)
     for name in names:
-        if name not in options:
+        if not isinstance(name, Hashable) or name not in options:
             raise ValueError(unknown_name(kind, name, options))
 
 

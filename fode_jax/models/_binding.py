@@ -18,17 +18,23 @@ from ._definition import (
     Definition,
     Scenario,
     defined,
+    entries_of_states,
     expressions,
     implied_names,
+    structured,
     switch_times,
     unscaled_parameters,
     uses,
     uses_order,
+    whole_parameters,
+    written,
 )
 from ._doses import TimeOf
+from ._entries import without_structure
 from ._equations import Equations, always_raised
-from ._expression import MEMORY, ORDER, power_of
+from ._expression import MEMORY, ORDER, Expression, power_of
 from ._fluxes import other_exits
+from ._shapes import entries_named, given_values, is_unbound, read_arrays, read_start
 from ._units import infer_units
 
 SCALINGS = ("none", "rates", "all")
@@ -44,9 +50,9 @@ def checked_params(
     model: Definition, params: Mapping[str, Any] | None, scenario: str | None
 ) -> dict[str, Any]:
     """Every parameter's value, checked."""
-    if not isinstance(params, Mapping | None):
-        raise TypeError(f"params must be a dict with the keys {model.parameters}.")
-    chosen = _scenario(model, scenario)
+    values = given_values(model, params, scenario)
+    if (function := structured(model)) is not None and function.arrays is None:
+        params = values = {name: x for name, (x, _) in read_arrays(function, values).items()}
     if fixed := [name for name in params or {} if name in model.definitions]:
         raise ValueError(
             f"{fixed[0]} is defined as {model.definitions[fixed[0]]}, so it takes no value. "
@@ -54,7 +60,6 @@ def checked_params(
         )
     names = [*model.parameters, *(name for name in implied_names(model) if name in (params or {}))]
     require_known("parameter", params or {}, names)
-    values = {**model.defaults, **(chosen.params if chosen else {}), **(params or {})}
     if missing := [name for name in model.parameters if name not in values]:
         hint = f", or name a scenario: {', '.join(model.scenarios)}" if model.scenarios else ""
         raise ValueError(
@@ -65,17 +70,30 @@ def checked_params(
         value = checked[name] = _number(values[name])
         low, high = model.ranges.get(name, (-math.inf, math.inf))
         # In a batch, a bad member fails alone.
-        if isinstance(value, float) and not (low <= value <= high and math.isfinite(value)):
-            raise ValueError(f"{name} = {value:g} must be finite and in [{low:g}, {high:g}].")
+        is_one_run = isinstance(value, float) or (is_unbound(model) and is_concrete(value))
+        for x in (np.min(value), np.max(value)) if is_one_run else ():
+            if not (low <= x <= high and math.isfinite(x)):
+                raise ValueError(f"{name} = {x:g} must be finite and in [{low:g}, {high:g}].")
     return checked
 
 
-def checked_start(model: Definition, y0: Any, scenario: str | None, batched: bool = False) -> Any:
-    """The initial states, on the last axis."""
+def checked_start(
+    model: Definition,
+    y0: Any,
+    scenario: str | None,
+    batched: bool = False,
+    params: Mapping[str, Any] | None = None,
+) -> Any:
+    """The initial states, on the last axis. With groups or space they may use the `params`."""
     chosen, by_state = _scenario(model, scenario), False
+    has_every_entry = isinstance(y0, Mapping) and y0.keys() == set(model.states)
+    if (function := structured(model)) is not None and not has_every_entry:
+        y0 = read_start(function, y0, params or {}, chosen and chosen.y0)
     if y0 is None or isinstance(y0, Mapping):
         require_known("state", y0 or {}, model.states)
-        values = dict(zip(model.states, chosen.y0, strict=True) if chosen else ()) | dict(y0 or {})
+        values = dict(
+            zip(model.states, chosen.y0, strict=True) if chosen and not function else ()
+        ) | dict(y0 or {})
         if missing := [state for state in model.states if state not in values]:
             raise ValueError(
                 f"No initial value for {', '.join(missing)}. Give each in y0 (--y0 STATE=VALUE)."
@@ -88,9 +106,8 @@ def checked_start(model: Definition, y0: Any, scenario: str | None, batched: boo
     if batched and len(model.states) == 1 and y0.ndim == 1:
         y0 = y0[:, None]
     if y0.shape[-1] != len(model.states):
-        raise ValueError(
-            f"y0 has shape {y0.shape}, but needs a value for each of {', '.join(model.states)}."
-        )
+        each = f"{len(model.states)} entries" if function else ", ".join(model.states)
+        raise ValueError(f"y0 has shape {y0.shape}, but needs a value for each of {each}.")
     return y0
 
 
@@ -100,10 +117,11 @@ def in_state_order(model: Definition, derivative: Derivative) -> Derivative:
         raise TypeError(f"Give a derivative such as fj.Caputo(0.9), not {derivative!r}.")
     if not isinstance(derivative.q, Mapping):
         return derivative
-    require_known("state", derivative.q, model.states)
-    if len(derivative.q) < len(model.states):
-        raise ValueError(f"Give an order for each of {', '.join(model.states)}.")
-    orders = [derivative.q[state] for state in model.states]
+    given = {x: q for name, q in derivative.q.items() for x in entries_of_states(model, [name])}
+    require_known("state", given, model.states)
+    if len(given) < len(model.states):
+        raise ValueError(f"Give an order for each of {', '.join(written(model) or model.states)}.")
+    orders = [given[state] for state in model.states]
     xp: Any = np if is_concrete(orders) else jnp
     return derivative.with_order(xp.stack(xp.broadcast_arrays(*orders), axis=-1))
 
@@ -167,11 +185,12 @@ def require_covariates(model: Definition, t0: Any, ts: Any) -> None:
 def _rate_names(model: Definition) -> Sequence[str]:
     if model.rates is not None:
         return model.rates
-    if expressions(model):
-        units = infer_units(
-            expressions(model), model.parameters, [*model.states, *model.covariates]
-        )
-        powers = {name: round(units.per_time(name), 6) for name in model.parameters}
+    if written(model):
+        texts = {
+            s: Expression(e.text, without_structure(e.tree)) for s, e in written(model).items()
+        }
+        units = infer_units(texts, whole_parameters(model), [*texts, *model.covariates])
+        powers = {name: round(units.per_time(name), 6) for name in whole_parameters(model)}
         if units.absorbs_time and set(powers.values()) <= {0, 1, -1}:
             return [name for name, power in powers.items() if power]
     raise ValueError('scaling="rates" needs to know the rates of this model. Give it rates=[...].')
@@ -182,16 +201,25 @@ def powered_names(model: Definition, scaling: str) -> list[str]:
     require_known("scaling", [scaling], SCALINGS)
     if scaling != "none" and uses_order(model):
         raise ValueError("These equations raise their rates to q themselves. Leave scaling out.")
-    names = (
-        () if scaling == "none" else _rate_names(model) if scaling == "rates" else model.parameters
-    )
-    return [name for name in names if name not in unscaled_parameters(model)]
+    if scaling == "none":
+        return []
+    names = _rate_names(model) if scaling == "rates" else whole_parameters(model)
+    function = structured(model)
+    arrays = (function and function.arrays) or {}
+    if held := [name for name in names if name in arrays and arrays[name].held]:
+        raise ValueError(
+            f"Here scaling cannot raise the array {held[0]} to the power q. Write the powers in "
+            f"the equations, as in {held[0]}^q, and leave scaling out."
+        )
+    unscaled = unscaled_parameters(model)
+    return [name for name in entries_named(model, names) if name not in unscaled]
 
 
 def raised_in_text(model: Definition) -> list[str]:
     """The parameters that the equations raise to the power q themselves."""
-    texts = [*expressions(model).values(), *defined(model).values()]
-    raised = always_raised(texts) if uses_order(model) else set()
+    if not uses_order(model):
+        return []
+    raised = always_raised([*expressions(model).values(), *defined(model).values()])
     return [name for name in model.parameters if name in raised]
 
 

@@ -1,5 +1,6 @@
 """Define the fields of a `Model`, check them, and answer questions about its equations."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -11,7 +12,11 @@ from .._solvers.problem.arrays import refuse_dates
 from .._support.names import require_known
 from ._equations import Equations
 from ._expression import CONSTANTS, ORDER, TIME, Expression
-from ._syntax import Name, Node, calls_in, is_name, quoted
+from ._structure import stem_of
+from ._structured import StructuredEquations
+from ._syntax import Name, Node, calls_in, is_name, parse, quoted
+
+MAX_PARAMETERS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,35 +61,64 @@ class Definition:
             object.__setattr__(self, field, None if names is None else tuple(names))
         series = {name: _covariate(name, *pair) for name, pair in self.covariates.items()}
         object.__setattr__(self, "covariates", series)
-        if list(self.definitions) != list(defined(self)):
+        function = self.function if isinstance(self.function, Equations) else None
+        if list(self.definitions) != list(function.written_definitions if function else ()):
             raise ValueError("Give definitions to Model.from_equations, with the equations.")
-        names = [*self.states, *self.parameters, *self.covariates, *self.definitions]
+        names = collections.Counter(
+            [*self.states, *self.parameters, *self.covariates, *self.definitions]
+        )
+        whole = stem_of if structured(self) else lambda name: name
         taken = {TIME} if "pi" in self.parameters else {TIME, "pi"}
         for name in names:
-            if not is_name(name) or name in taken or names.count(name) > 1:
+            if not is_name(whole(name)) or whole(name) in taken or names[name] > 1:
                 raise ValueError(
                     f"{quoted(str(name))} cannot name a state, parameter, covariate or definition. "
                     "Use each name once, made of a letter then letters, digits or _; "
                     "t and pi are taken."
                 )
-        require_known(
-            "parameter", [*self.defaults, *self.ranges, *(self.rates or ())], self.parameters
-        )
+        parameters = whole_parameters(self)
+        valued = [*self.defaults, *self.ranges, *(self.rates or ())]
+        require_known("parameter", map(whole, valued), parameters)
+        object.__setattr__(self, "infected", tuple(entries_of_states(self, self.infected)))
         require_known("state", self.infected, self.states)
         for text in self.thresholds.values():
             require_known(
                 "parameter",
-                read_expression(self, text).names,
-                [*self.parameters, *implied_names(self)],
+                (function.read_whole if function else Expression)(text).names,
+                [*parameters, *implied_names(self)],
             )
 
 
-def expressions(model: Definition) -> dict[str, Expression]:
+def structured(model: Definition) -> StructuredEquations | None:
+    """Its equations, if it has groups or space."""
+    return model.function if isinstance(model.function, StructuredEquations) else None
+
+
+def whole_parameters(model: Definition) -> list[str]:
+    """With each vector and matrix as one."""
+    if (function := structured(model)) is None:
+        return list(model.parameters)
+    return list(dict.fromkeys([*map(stem_of, model.parameters), *(function.arrays or ())]))
+
+
+def entries_of_states(model: Definition, names: Collection[str]) -> list[str]:
+    """These names, with that of a whole state replaced by those of its entries."""
+    if (function := structured(model)) is None:
+        return list(names)
+    return [x for name in names for x in function.structure.entries(name, name in function.vectors)]
+
+
+def written(model: Definition) -> Mapping[str, Expression]:
+    """The equations as the text has them: with groups, one for all the entries of a state."""
+    return model.function.written if isinstance(model.function, Equations) else {}
+
+
+def expressions(model: Definition) -> Mapping[str, Expression]:
     """Each state's equation; none for a model that is a Python function."""
     return model.function.expressions if isinstance(model.function, Equations) else {}
 
 
-def defined(model: Definition) -> dict[str, Expression]:
+def defined(model: Definition) -> Mapping[str, Expression]:
     """Each definition, in terms of the states and parameters."""
     return model.function.definitions if isinstance(model.function, Equations) else {}
 
@@ -93,6 +127,18 @@ def read_expression(model: Definition, text: str, tree: Node | None = None) -> E
     """One that may use the model's definitions. It is the `tree`, if that is part of the text."""
     read = model.function.read if isinstance(model.function, Equations) else Expression
     return read(text, tree)
+
+
+def read_each(model: Definition, name: str, text: str) -> Mapping[str, Expression]:
+    """By name, an expression for each entry of the text's value."""
+    if isinstance(model.function, Equations):
+        return model.function.read_each(name, text)
+    return {name: Expression(text)}
+
+
+def parse_for(model: Definition, text: str) -> Node:
+    """With groups or space, the text may name entries, as in `I[old]`."""
+    return model.function.parse(text) if isinstance(model.function, Equations) else parse(text)
 
 
 def uses_order(model: Definition) -> bool:
@@ -135,7 +181,7 @@ def delays(model: Definition) -> tuple[Expression, ...]:
 
 def uses(model: Definition, *functions: str) -> bool:
     """Whether its equations call any of these."""
-    return any(calls_in(e.tree, *functions) for e in expressions(model).values())
+    return any(calls_in(e.tree, *functions) for e in written(model).values())
 
 
 def unscaled_parameters(model: Definition) -> set[str]:

@@ -7,8 +7,18 @@ from typing import Any
 from .._solvers.problem.arrays import as_array, as_times
 from .._solvers.problem.event_spec import require_entries
 from .._support.names import require_known
-from ._definition import Defined, Definition, implied_names, read_expression, with_dose_parameters
+from ._alike import named_states
+from ._definition import (
+    Defined,
+    Definition,
+    entries_of_states,
+    implied_names,
+    read_expression,
+    structured,
+    with_dose_parameters,
+)
 from ._expression import DELAY, MEMORY, TIME, Expression
+from ._structure import Grid
 from ._syntax import calls_in, quoted
 
 
@@ -28,12 +38,16 @@ class AmountOf:
     states: tuple[str, ...]
 
     def __call__(self, t: Any, y: Any, params: Mapping[str, Any]) -> Any:
-        states = {} if y is None else dict(zip(self.states, y, strict=True))
+        states = {} if y is None else named_states({s: i for i, s in enumerate(self.states)}, y)
         return self.expression({**params, **states, TIME: t})
 
 
-def read_dose(model: Definition, text: str, may_use_states: bool) -> Expression:
-    expression = read_expression(model, text)
+def read_dose(model: Definition, text: str, may_use_states: bool, label: str = "") -> Expression:
+    """With a `label`, it is that group's part of a dose to a whole state."""
+    function = structured(model)
+    expression = (
+        function.read_entry(text, label) if function and label else read_expression(model, text)
+    )
     moving = {*model.covariates, *(() if may_use_states else (*model.states, TIME))}
     if (used := moving.intersection(expression.names)) or calls_in(expression.tree, DELAY, MEMORY):
         raise ValueError(
@@ -47,16 +61,46 @@ def read_entries(model: Definition, doses: Any) -> dict[str, list[tuple[Any, ...
     """Each state's doses, with an expression in place of each text."""
     if not isinstance(doses, Mapping):
         raise TypeError(f'Give doses by state: {{"{model.states[0]}": [(time, amount), ...]}}.')
-    require_known("state", doses, model.states)
+    require_known("state", entries_of_states(model, doses), model.states)
 
-    def entry(parts: Any) -> tuple[Any, ...]:
-        is_amount = (False, True) if len(parts) == 2 else (False,) * 3
-        pairs = zip(parts, is_amount, strict=True)
-        return tuple(read_dose(model, x, may) if isinstance(x, str) else x for x, may in pairs)
+    def entry(state: str, label: str, parts: Any) -> tuple[Any, ...]:
+        *times, amount = parts
+        if isinstance(amount, str):
+            amount = read_dose(model, amount, len(times) == 1, label)
+        elif label:
+            amount = _part_of(model, state, amount, label)
+        return *(read_dose(model, x, False) if isinstance(x, str) else x for x in times), amount
 
+    found: dict[str, list[tuple[Any, ...]]] = {}
     for state, entries in doses.items():
         require_entries(state, entries)
-    return {state: list(map(entry, entries)) for state, entries in doses.items()}
+        for name, label in dosed_entries(model, state):
+            found.setdefault(name, []).extend(entry(state, label, x) for x in entries)
+    return found
+
+
+def dosed_entries(model: Definition, state: str) -> list[tuple[str, str]]:
+    """The names and labels of the entries of a whole state. Any other has itself, with no label."""
+    if (function := structured(model)) is None or state not in function.vectors:
+        return [(state, "")]
+    if isinstance(structure := function.structure, Grid):
+        raise ValueError(
+            f"A dose goes to one cell, such as {structure.entries(state)[0]}. For all the cells, "
+            "write a short pulse in the equation, with between()."
+        )
+    return list(zip(structure.entries(state), structure.labels, strict=True))
+
+
+def _part_of(model: Definition, state: str, amount: Any, label: str) -> Any:
+    function = structured(model)
+    assert function is not None
+    amounts, size = (
+        function.structure.vector_or_matrix(f"A dose of {state}", amount),
+        function.structure.size,
+    )
+    if amounts.shape not in ((), (size,)):
+        raise ValueError(f"A dose of {state} has shape {amounts.shape}, but needs {(size,)}.")
+    return amounts[function.structure.places[label]] if amounts.ndim else amounts
 
 
 def with_parameters_of(model: Defined, doses: Any) -> Defined:
@@ -84,7 +128,7 @@ def as_arrays(doses: Any) -> Any:
     """With its numbers as arrays, so that new ones do not compile again."""
 
     def converted(x: Any) -> Any:
-        return x if isinstance(x, str) or callable(x) else as_array(x, float)
+        return x if isinstance(x, str | Mapping) or callable(x) else as_array(x, float)
 
     return {state: [tuple(map(converted, x)) for x in entries] for state, entries in doses.items()}
 

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from ._definition import delays
-from ._expansion import Expansion, added_name, expand_model
-from ._expression import ORDER, OVER_TIME, TIME, Expression, power_of
+from ._expansion import added_name, with_states
+from ._expression import ORDER, OVER_TIME, Expression, power_of
 from ._model import Model
-from ._syntax import Name, Node
 
 Values = Mapping[str, Any]
 # From a time, the parameters then, and a function that gives them at any other time, to new values
@@ -73,11 +72,6 @@ class Driven(Model):
         """The plain and the remembered rates of flux memory."""
         return self._in_parts(t, y, params, *lagged)
 
-    def values(self, t: Any, y: Any, params: Values) -> dict[str, Any]:
-        """All that an expression may use at one moment."""
-        states = dict(zip(self.states, y, strict=True))
-        return self._with_covariates(t, y, params) | states | {TIME: t}
-
 
 @functools.lru_cache(maxsize=32)
 def driven(
@@ -92,11 +86,9 @@ def driven(
     A covariate that is among the parameters becomes one.
     """
     if integrands:
-        equations: dict[str, Node] = {
-            state: Name(added_name("f", i)) for i, state in enumerate(model.states)
-        }
-        equations |= {added_name("total", i): x.tree for i, x in enumerate(integrands)}
-        model = expand_model(model, Expansion(equations, {}, {}))
+        model = with_states(
+            model, {added_name("total", i): x.tree for i, x in enumerate(integrands)}
+        )
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
     covariates = {name: x for name, x in model.covariates.items() if name not in parameters}
     fields |= {"parameters": parameters, "covariates": covariates, "ranges": {}}

@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from ._alike import named_states, stacked
 from ._expression import (
     DELAY,
     EARLIER,
@@ -21,6 +21,7 @@ from ._expression import (
     Expression,
 )
 from ._fluxes import Parts, split
+from ._structure import stem_of
 from ._syntax import (
     MAX_DEPTH,
     Call,
@@ -44,6 +45,11 @@ _MOST_NODES = 20_000
 
 
 class Equations:
+    """`written` has the equations as the text has them, which with groups are of whole vectors.
+
+    `expressions` has one for each single number, and so has `definitions`.
+    """
+
     def __init__(
         self,
         equations: Mapping[str, str],
@@ -53,23 +59,35 @@ class Equations:
         definitions = definitions or {}
         self._covariates = set(covariates)
         self._moving = {*equations, *definitions, *covariates}
-        self.definitions: dict[str, Expression] = {}
-        for name in _in_order_of_use(definitions):
-            self.definitions[name] = self.read(definitions[name])
-        self.definitions = {name: self.definitions[name] for name in definitions}
-        self.expressions = {state: self.read(text) for state, text in equations.items()}
-        trees = [e.tree for e in (*self.expressions.values(), *self.definitions.values())]
+        self.written_definitions: dict[str, Expression] = {}
+        for name in _in_order_of_use({name: self._parsed(x) for name, x in definitions.items()}):
+            self.written_definitions[name] = self.read_whole(definitions[name])
+        self.written_definitions = {name: self.written_definitions[name] for name in definitions}
+        self.written = {state: self.read_whole(text) for state, text in equations.items()}
+        trees = [e.tree for e in (*self.written.values(), *self.written_definitions.values())]
         self.names = list(dict.fromkeys(name for tree in trees for name in names_in(tree)))
         is_free = ORDER in self.names and ORDER not in self._moving
         self.uses_order = is_free and all(only_as_order(x, ORDER, self._moving) for x in trees)
 
+    @property
+    def expressions(self) -> Mapping[str, Expression]:
+        return self.written
+
+    @property
+    def definitions(self) -> Mapping[str, Expression]:
+        return self.written_definitions
+
+    @functools.cached_property
+    def places(self) -> dict[str, int]:
+        return {state: i for i, state in enumerate(self.expressions)}
+
     @functools.cached_property
     def switch_times(self) -> list[Expression]:
-        return list(dict.fromkeys(x for e in self.expressions.values() for x in e.switch_times))
+        return list(dict.fromkeys(x for e in self.written.values() for x in e.switch_times))
 
     @functools.cached_property
     def delays(self) -> tuple[Expression, ...]:
-        lags = [x.arguments[1] for e in self.expressions.values() for x in calls_in(e.tree, DELAY)]
+        lags = [x.arguments[1] for e in self.written.values() for x in calls_in(e.tree, DELAY)]
         return tuple(Expression(_label(lag), lag) for lag in dict.fromkeys(lags))
 
     @functools.cached_property
@@ -82,31 +100,55 @@ class Equations:
     def updated(self, expressions: Mapping[str, Expression]) -> "Equations":
         """With these equations in place of the old ones, or for further states."""
         changed = copy.copy(self)
-        changed.expressions = {**self.expressions, **expressions}
-        for cached in ("parts", "switch_times", "delays", "gaps"):
-            vars(changed).pop(cached, None)
+        changed.written = {**self.written, **expressions}
+        changed.forget()
         return changed
+
+    def forget(self) -> None:
+        """Drop what was worked out from the equations, in a copy that will have others."""
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(self, name)
 
     @functools.cached_property
     def parts(self) -> dict[str, Parts]:
         """Each equation's terms without memory, and with it."""
-        return {state: split(e, self._moving) for state, e in self.expressions.items()}
+        moving = {*self._moving, *self.places}
+        return {state: split(e, moving) for state, e in self.expressions.items()}
 
     @property
     def remembering(self) -> tuple[int, ...]:
         return tuple(i for i, x in enumerate(self.parts.values()) if x.remembered is not None)
 
+    def parse(self, text: str) -> Node:
+        return parse(text)
+
+    def _parsed(self, text: str) -> Node:
+        """A paper ends its equations with a comma."""
+        return self.parse(text.rstrip(",; ") if isinstance(text, str) else text)
+
+    def _prepared(self, text: str, tree: Node) -> Node:
+        return tree
+
     def read(self, text: str, tree: Node | None = None) -> Expression:
+        """An expression for a single number."""
+        return self.read_whole(text, tree)
+
+    def read_each(self, name: str, text: str, tree: Node | None = None) -> Mapping[str, Expression]:
+        """One for each entry of the text's value, by the entry's name."""
+        return {name: self.read(text, tree)}
+
+    def read_whole(self, text: str, tree: Node | None = None) -> Expression:
         """An expression that may use the definitions, and may write a state as `N(t)`."""
 
         def resolved(node: Node) -> Node:
             if isinstance(node, Call) and node.function in self._moving:
                 node = self._at_its_time(node, resolved)
-            if isinstance(node, Name) and node.name in self.definitions:
-                return self.definitions[node.name].tree
+            if isinstance(node, Name) and node.name in self.written_definitions:
+                return self.written_definitions[node.name].tree
             return node
 
-        tree = rewritten(tree or _parsed(text), resolved)
+        tree = rewritten(self._prepared(text, tree or self._parsed(text)), resolved)
         too_deep = isinstance(tree, Call) and tree.depth > MAX_DEPTH
         if too_deep or any(count > _MOST_NODES for count, _ in enumerate(walk(tree))):
             raise ValueError(f"{quoted(text)} is too long with its definitions. Simplify them.")
@@ -142,12 +184,14 @@ class Equations:
         raise ValueError(f"In {quoted(text)}: {problem}")
 
     def __repr__(self) -> str:
-        return f"Equations({self.expressions!r})"
+        return f"Equations({self.written!r})"
+
+    def values_at(self, t: Any, y: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+        """All that an expression may use at one moment."""
+        return {**params, TIME: t, **named_states(self.places, y)}
 
     def _values(self, t: Any, y: Any, params: Mapping[str, Any], lagged: Any) -> dict[str, Any]:
-        def at(t: Any, y: Any, params: Mapping[str, Any]) -> dict[str, Any]:
-            return {**params, TIME: t, **dict(zip(self.expressions, y, strict=True))}
-
+        at = self.values_at
         if lagged is None:
             return at(t, y, params)
         earlier, params_at = {}, params.get(OVER_TIME, lambda _: params)
@@ -169,7 +213,7 @@ class Equations:
 
 
 def _stacked(expressions: Iterable[Any], values: Mapping[str, Any], dtype: Any) -> jax.Array:
-    return jnp.stack([jnp.asarray(0 if e is None else e(values), dtype) for e in expressions])
+    return stacked([Number(0.0) if e is None else e.tree for e in expressions], values, dtype)
 
 
 def _label(node: Node) -> str:
@@ -183,18 +227,12 @@ def _label(node: Node) -> str:
     return node.function.join(parts) if is_operator else f"{node.function}({', '.join(parts)})"
 
 
-def _parsed(text: str) -> Node:
-    """A paper ends its equations with a comma."""
-    return parse(text.rstrip(",; ") if isinstance(text, str) else text)
-
-
-def _in_order_of_use(definitions: Mapping[str, str]) -> list[str]:
-    def used(text: str) -> list[str]:
-        tree = _parsed(text)
+def _in_order_of_use(definitions: Mapping[str, Node]) -> list[str]:
+    def used(tree: Node) -> list[str]:
         called = [node.function for node in walk(tree) if isinstance(node, Call)]
-        return [name for name in (*names_in(tree), *called) if name in definitions]
+        return [name for name in (*map(stem_of, names_in(tree)), *called) if name in definitions]
 
-    sorter = graphlib.TopologicalSorter({name: used(text) for name, text in definitions.items()})
+    sorter = graphlib.TopologicalSorter({name: used(tree) for name, tree in definitions.items()})
     try:
         return list(sorter.static_order())
     except graphlib.CycleError as error:

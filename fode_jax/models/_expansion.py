@@ -79,3 +79,14 @@ def expand_model(model: Model, expansion: Expansion) -> Model:
         parameters=parameters,
         equations=None,
     )
+
+
+def with_states(model: Model, added: Mapping[str, Node]) -> Model:
+    """The model with these further equations, and its own as they are."""
+    if not isinstance(model.function, Equations):
+        own = {state: Name(added_name("f", i)) for i, state in enumerate(model.states)}
+        return expand_model(model, Expansion({**own, **added}, {}, {}))
+    function = model.function.updated({state: _expression(x) for state, x in added.items()})
+    return dataclasses.replace(
+        model, function=function, states=[*model.states, *added], equations=None
+    )

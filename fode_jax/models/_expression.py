@@ -24,6 +24,10 @@ DELAY, MEMORY = "delay", "memory"
 EARLIER = "#earlier"
 # Among parameters that vary in time, this key has a function that gives them at another time.
 OVER_TIME = "#over_time"
+# Many states are not taken apart. This key then has the place of each, and their vector.
+STATES = "#states"
+# What only a model with groups or space has. The function under the last key works them out.
+PRODUCT, SUM, LAPLACIAN, ENTRY, OF_VECTORS = "@", "#sum", "#laplacian", "#entry", "#of_vectors"
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -42,6 +46,8 @@ _ARRAY_NAMES = {name: name for name in _UNARY} | {
 }
 _ARITY = dict.fromkeys([*_UNARY, "ln", "gammafn"], 1) | {"min": 2, "max": 2} | SWITCHES
 _ARITY |= dict.fromkeys([*THRESHOLDS, DELAY], 2) | {MEMORY: 1}
+FUNCTIONS = tuple(_ARITY)
+_OF_VECTORS = {PRODUCT: 2, SUM: 1, LAPLACIAN: 1, ENTRY: None}
 
 
 class Expression:
@@ -74,23 +80,28 @@ class Expression:
                 f"In {quoted(self.text)}, e is a parameter. For Euler's number write exp(...).",
                 stacklevel=2,
             )
-        if call.function not in _ARITY and call.function not in (*_OPERATORS, "neg"):
+        if call.function in ("sum", "laplacian"):
+            raise ValueError(
+                f"In {quoted(self.text)}: {call.function}() needs a model with groups or space."
+            )
+        if call.function not in (*_ARITY, *_OPERATORS, *_OF_VECTORS, "neg"):
             raise ValueError(
                 f"In {quoted(self.text)}: {unknown_name('function', call.function, _ARITY)} "
                 f"To multiply, write {call.function[:80]}*(...)."
             )
-        wanted = _ARITY.get(call.function, 1 if call.function == "neg" else 2)
-        if len(call.arguments) != wanted or call.keywords:
-            raise ValueError(
-                f"In {quoted(self.text)}: {call.function} takes {wanted} plain argument(s)."
-            )
+        wanted = _ARITY.get(call.function) or _OF_VECTORS.get(
+            call.function, 2 - (call.function == "neg")
+        )
+        if wanted not in (None, len(call.arguments)) or call.keywords:
+            name = call.function.lstrip("#")
+            raise ValueError(f"In {quoted(self.text)}: {name} takes {wanted} plain argument(s).")
 
     def names_with(self, given: Collection[str]) -> list[str]:
         """Its `names`, and the constants that are `given` another meaning."""
         return [*self.names, *(x for x in names_in(self.tree) if x in CONSTANTS and x in given)]
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        return _evaluate(self.tree, values)
+        return evaluated(self.tree, values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Expression) and repr(self) == repr(other)
@@ -102,20 +113,30 @@ class Expression:
         return f"Expression({spelt_out(self.tree)})"
 
 
-def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+def evaluated(node: Node, values: Mapping[str, Any]) -> Any:
     if isinstance(node, Number):
         return node.value
     if isinstance(node, Name):
+        if node.name not in values and node.name in values.get(STATES, [()])[0]:
+            places, y = values[STATES]
+            return y[places[node.name]]
         is_constant = node.name in CONSTANTS and node.name not in values
         return CONSTANTS[node.name] if is_constant else values[node.name]
     function = node.function
     if function in (DELAY, MEMORY):
         # With no past given, as at an equilibrium, both are the present value.
         is_past = function == DELAY and EARLIER in values
-        return _evaluate(
+        return evaluated(
             node.arguments[0], values[EARLIER][node.arguments[1]] if is_past else values
         )
-    arguments = [_evaluate(argument, values) for argument in node.arguments]
+    arguments = [evaluated(argument, values) for argument in node.arguments]
+    if function in _OF_VECTORS:
+        return values[OF_VECTORS](node, arguments)
+    return applied(function, arguments, values)
+
+
+def applied(function: str, arguments: list[Any], values: Mapping[str, Any]) -> Any:
+    """A function or an operator, on the values of its arguments."""
     if function in SWITCHES:
         t = values[TIME]
         on = (t > arguments[0]) & (t <= (arguments[1] if function == "between" else math.inf))

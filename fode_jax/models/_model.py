@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +13,10 @@ import numpy as np
 from .._checks import is_concrete
 from .._derivatives import Derivative, FluxMemory
 from .._solvers.solution import Solution
-from .._solvers.solve import solve
+from .._solvers.solve import MOST_DENSE_STATES, solve
+from .._solvers.stepping.method import Collocation, SparseCollocation
 from .._support.names import require_known
+from ._alike import stacked
 from ._binding import (
     break_times,
     checked_params,
@@ -25,16 +27,30 @@ from ._binding import (
     require_covariates,
     scaled_params,
 )
-from ._definition import Definition, defined, delays, implied_names, read_expression, uses
+from ._definition import (
+    MAX_PARAMETERS,
+    Definition,
+    delays,
+    implied_names,
+    read_expression,
+    structured,
+    uses,
+)
 from ._doses import TimeOf, for_solve, with_parameters_of
 from ._equations import Equations
 from ._expression import CONSTANTS, DELAY, MEMORY, ORDER, THRESHOLDS, TIME
 from ._hints import likely_slips
 from ._kinks import from_inside, makes_choices
+from ._shapes import bound, is_unbound
+from ._structure import Grid, stem_of, structure_of
+from ._structured import StructuredEquations
 from ._syntax import calls_in, quoted
 
-MAX_STATES = 500
-MAX_PARAMETERS = 1000
+MAX_STATES = MOST_DENSE_STATES
+# On a line or a rectangle the Jacobian is sparse, which allows more.
+MAX_STATES_ON_A_GRID = 20_000
+# With fewer states, a dense Jacobian is as quick.
+_SPARSE_FROM = 64
 
 Rates = Callable[[Any, Any, Mapping[str, Any]], jax.Array]
 
@@ -58,19 +74,54 @@ class Model(Definition):
     """
 
     @classmethod
-    def from_equations(cls, equations: Mapping[str, str], **details: Any) -> "Model":
+    def from_equations(
+        cls,
+        equations: Mapping[str, str],
+        *,
+        groups: Sequence[str] | None = None,
+        space: Any = None,
+        boundary: Any = None,
+        scalars: Sequence[str] = (),
+        **details: Any,
+    ) -> "Model":
         """A model from {state: right-hand side}. Every other name but t and pi is a parameter.
 
         In a power of parameters, such as `r^q`, q is the order. Keywords are those of `Model`, such
         as `definitions={"N": "S + I + R"}`. The text is parsed, and never executed.
+
+        With `groups` or `space` each state is a vector, and `states` names all their entries, such
+        as `S[child]`. A parameter is a number, a vector or a matrix, by the value that it is given.
+        The text may then use `C @ x`, `sum(x)`, `x[child]` and, in space, `laplacian(x)`.
+
+        Args:
+            equations: The right-hand side of each state.
+            groups: Their labels, such as `["child", "adult", "old"]`.
+            space: (start, end, cells) for a line, or two of those for a rectangle, on which the
+                position is `x` and `y`. Or a matrix with the rate of movement from each row's patch
+                to each column's, which `groups` or its own index may label.
+            boundary: "closed" (the default), "periodic", "fixed" at 0, or the value at which it is
+                fixed. A list has one for each end, and a dict has one for each state.
+            scalars: The states that stay single numbers, such as a shared resource.
+
+        Raises:
+            ValueError: If the text cannot be read, or the model is too large.
         """
         if not isinstance(equations, Mapping) or not 0 < len(equations) <= MAX_STATES:
             raise ValueError(
                 f'Give from 1 to {MAX_STATES} equations as a dict, such as {{"N": "r*N"}}.'
             )
         covariates = details.get("covariates", ())
-        function = Equations(equations, details.get("definitions"), covariates)
-        given = {*equations, *covariates, TIME}
+        texts, given = (
+            (equations, details.get("definitions"), covariates),
+            {*equations, *covariates, TIME},
+        )
+        if groups is None and space is None:
+            if scalars or boundary is not None:
+                raise ValueError("scalars and boundary need a model with groups or space.")
+            function = Equations(*texts)
+        else:
+            function = _structured(*texts, groups, space, boundary, scalars)
+            given |= function.positions.keys()
         implied = {*CONSTANTS, ORDER} if function.uses_order else set(CONSTANTS)
         valued = [details.get(key) or () for key in ("defaults", "ranges", "rates")]
         valued += [scenario.params for scenario in details.get("scenarios", {}).values()]
@@ -84,12 +135,52 @@ class Model(Definition):
                     f"In {quoted(time.text)}: the time of a switch must be a number or a "
                     f"parameter, so it cannot depend on {min(moving)!r}."
                 )
-        for doubt in likely_slips(list(function.expressions.values()), list(equations), parameters):
+        for doubt in likely_slips(list(function.written.values()), list(equations), parameters):
             warnings.warn(doubt, stacklevel=2)
-        return cls(function, tuple(equations), parameters, equations=dict(equations), **details)
+        return cls(
+            function, tuple(function.places), parameters, equations=dict(equations), **details
+        )
 
     def __repr__(self) -> str:
-        return f"Model({self.name!r}, states={self.states}, parameters={self.parameters})"
+        states, entries = self.states, ""
+        if function := structured(self):
+            states, entries = (
+                tuple(function.parts_of_y),
+                f", {function.structure.nouns}={function.structure.size}",
+            )
+        return f"Model({self.name!r}, states={states}, parameters={self.parameters}{entries})"
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The labels of its groups or patches, if it has any."""
+        function = structured(self)
+        return () if function is None or self.positions else function.structure.labels
+
+    @property
+    def positions(self) -> dict[str, np.ndarray]:
+        """The centres of its cells along "x", and along "y" on a rectangle."""
+        structure = (
+            self.function.structure if isinstance(self.function, StructuredEquations) else None
+        )
+        return dict(structure.centres) if isinstance(structure, Grid) else {}
+
+    def by_state(self, ys: Any) -> dict[str, Any]:
+        """An array for each state, from one whose last axis is in the order of `states`.
+
+        With groups or space, that axis becomes the groups, or the axes of the space.
+        """
+        if np.shape(ys)[-1:] != (len(self.states),):
+            raise ValueError(
+                f"ys has shape {np.shape(ys)}, but its last axis needs {len(self.states)}."
+            )
+        if (function := structured(self)) is None:
+            return {state: ys[..., i] for i, state in enumerate(self.states)}
+        return {
+            state: ys[..., part].reshape(
+                *ys.shape[:-1], *function.structure.shape * (state in function.vectors)
+            )
+            for state, part in function.parts_of_y.items()
+        }
 
     def _with_covariates(self, t: Any, y: Any, params: Mapping[str, Any]) -> dict[str, Any]:
         times = jnp.result_type(t, 1.0) if isinstance(t, jax.Array) else jnp.result_type(y)
@@ -113,10 +204,10 @@ class Model(Definition):
         assert isinstance(self.function, Equations)
         return self.function.in_parts(t, y, self._with_covariates(t, y, params), *lagged)
 
-    def _gaps(self, t: Any, y: Any, params: Mapping[str, Any]) -> list[Any]:
+    def _gaps(self, t: Any, y: Any, params: Mapping[str, Any]) -> Any:
         assert isinstance(self.function, Equations)
-        values = self._with_covariates(t, y, params) | dict(zip(self.states, y, strict=True))
-        return [gap(values | {TIME: t}) for gap in self.function.gaps]
+        values = self.function.values_at(t, y, self._with_covariates(t, y, params))
+        return stacked([gap.tree for gap in self.function.gaps], values, y.dtype)
 
     def simulate(
         self,
@@ -136,11 +227,22 @@ class Model(Definition):
         of the parameters to the power q. `doses` has for some states a list of (time, amount), or
         of (start, end, amount) for infusions. Each may be text in the parameters, and an amount
         given at once in the states too: `{"N": [(5, "-0.3*N")]}`. Other keywords go to `fj.solve`.
+
+        With groups or space, `by_state` gives an array for each state. A start may be an array, a
+        dict by label, or text in the position and the parameters.
         """
+        is_written_out = doses is not None or isinstance(derivative, FluxMemory)
+        if is_unbound(self) and (is_written_out or uses(self, *THRESHOLDS)):
+            model, params, y0 = bound(self, params, y0, scenario)
+            options |= {"scenario": scenario, "scaling": scaling, "doses": doses}
+            return model.simulate(derivative, ts, params, y0, **options)
         model = with_parameters_of(self, doses)
-        params, y0 = checked_params(model, params, scenario), checked_start(self, y0, scenario)
+        params = checked_params(model, params, scenario)
+        y0 = checked_start(self, y0, scenario, params=params)
+        if (function := structured(self)) and is_unbound(self):
+            function.require_shapes({name: np.ndim(x) for name, x in params.items()})
         for name, ndim in [
-            *((n, np.ndim(x)) for n, x in params.items()),
+            *((n, np.ndim(x)) for n, x in params.items() if not is_unbound(self)),
             ("Each start", y0.ndim - 1),
         ]:
             if ndim:
@@ -162,6 +264,9 @@ class Model(Definition):
         scenario: str | None = None,
     ) -> Any:
         """The value of a threshold such as "R0", or of any expression in the parameters."""
+        if is_unbound(self):
+            model, params, _ = bound(self, params, None, scenario)
+            return model.evaluate(expression, params)
         parsed = read_expression(self, self.thresholds.get(expression, expression))
         require_known(
             "parameter", parsed.names, [*self.parameters, *self.thresholds, *implied_names(self)]
@@ -189,15 +294,67 @@ class Model(Definition):
         One that needs the past, through a delay or memory on a flux, is left out.
         """
         of_the_past = (DELAY, MEMORY) if isinstance(derivative, FluxMemory) else (DELAY,)
-        present = {n: e for n, e in defined(self).items() if not calls_in(e.tree, *of_the_past)}
-        params = {
-            n: x for n, x in (params or {}).items() if n in (*self.parameters, *implied_names(self))
-        }
+        texts = self.function.written_definitions if isinstance(self.function, Equations) else {}
+        present = {n: e for n, e in texts.items() if not calls_in(e.tree, *of_the_past)}
+        known = {*map(stem_of, self.parameters), *implied_names(self)}
+        params = {n: x for n, x in (params or {}).items() if stem_of(n) in known}
         q, ts = in_state_order(self, derivative).q, solution.ts
         values = scaled_params(self, checked_params(self, params, scenario), q, scaling)
-        values |= {name: jnp.interp(ts, *series) for name, series in self.covariates.items()}
-        values |= {TIME: ts, **dict(zip(self.states, solution.ys.T, strict=True))}
-        return {name: jnp.broadcast_to(e(values), ts.shape) for name, e in present.items()}
+        function = structured(self)
+
+        def at(t: Any, y: Any) -> list[Any]:
+            known = values_at(self, t, y, values)
+            found = [jnp.asarray(expression(known)) for expression in present.values()]
+            return (
+                [x.reshape(function.structure.shape * x.ndim) for x in found] if function else found
+            )
+
+        return dict(zip(present, jax.vmap(at)(ts, solution.ys), strict=True))
+
+
+def values_at(model: Model, t: Any, y: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+    """All that an expression may use at one moment."""
+    params = model._with_covariates(t, y, params)  # noqa: SLF001 - as a method, it would be public.
+    if isinstance(model.function, Equations):
+        return model.function.values_at(t, y, params)
+    return params | dict(zip(model.states, y, strict=True)) | {TIME: t}
+
+
+def _structured(
+    equations: Mapping[str, str],
+    definitions: Mapping[str, str] | None,
+    covariates: Collection[str],
+    groups: Any,
+    space: Any,
+    boundary: Any,
+    scalars: Sequence[str],
+) -> StructuredEquations:
+    scalars = [scalars] if isinstance(scalars, str) else list(scalars)
+    if not (vectors := len(set(equations) - set(scalars))):
+        raise ValueError("With groups or space, at least one state must not be among the scalars.")
+    structure = structure_of(groups, space, boundary, MAX_STATES_ON_A_GRID // vectors)
+    function = StructuredEquations(equations, definitions, covariates, structure, scalars)
+    is_sparse = isinstance(structure, Grid) and not function.matrices
+    if (count := len(function.places)) > MAX_STATES and not is_sparse:
+        raise ValueError(
+            f"{structure.size} {structure.nouns} give {count:,} states. The limit is "
+            f"{MAX_STATES}, or {MAX_STATES_ON_A_GRID:,} on a grid with no @. Use fewer."
+        )
+    return function
+
+
+def _for_many_states(model: Model, method: Any) -> Any:
+    """The method, with the sparsity of a grid."""
+    if len(model.states) < _SPARSE_FROM or (function := structured(model)) is None:
+        return method
+    if isinstance(method, Collocation | None) and (sparsity := function.sparsity):
+        method = method or Collocation()
+        return SparseCollocation(method.stages, method.smallest_step, sparsity)
+    if len(model.states) > MAX_STATES:
+        raise ValueError(
+            f"A fixed-step scheme takes at most {MAX_STATES} states. Leave method= out."
+        )
+    return method
 
 
 def solve_keywords(
@@ -214,6 +371,8 @@ def solve_keywords(
     has_events = {"doses", "delays", "thresholds"} & options.keys()
     if len(times) and (has_events or not is_concrete(times)):
         times = moving_breaks(model, breaks)
+    if (method := _for_many_states(model, options.get("method"))) is not None:
+        options["method"] = method
     return options | {"breaks": times}
 
 

@@ -1,6 +1,7 @@
 """Parse equation text into a tree. Nothing here evaluates, let alone executes, the text."""
 
 import dataclasses
+import functools
 import math
 import re
 import unicodedata
@@ -121,8 +122,12 @@ def dates_in(node: Node) -> list[str]:
     return [part.text for part in walk(node) if isinstance(part, Date)]
 
 
-def _tokens(text: str) -> Iterator[tuple[str, str]]:
+def _tokens(text: str, entries: re.Pattern[str] | None = None) -> Iterator[tuple[str, str]]:
     """Each with its kind."""
+    if entries is not None:
+        for i, part in enumerate(entries.split(text)):
+            yield from [("name", part)] if i % 2 else _tokens(part)
+        return
     for match in _TOKEN.finditer(text.translate(_TYPOGRAPHY).rstrip()):
         kind = str(match.lastgroup)
         if kind in ("fraction", "power"):
@@ -133,9 +138,9 @@ def _tokens(text: str) -> Iterator[tuple[str, str]]:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.tokens = [*_tokens(text), ("end", "")]
+    def __init__(self, text: str, entries: re.Pattern[str] | None) -> None:
+        self.text, self.has_vectors = text, entries is not None
+        self.tokens = [*_tokens(text, entries), ("end", "")]
         self.position = 0
         self.nesting = 0
 
@@ -158,6 +163,7 @@ class _Parser:
         if kind != "symbol" or token == "(":
             self.fail(f"an operator is missing before {quoted(token)}. Write products with *.")
         switch = " For a switch write after(time), or above(x, level)." if token in "<>" else ""
+        switch += " A matrix needs a model with groups." if token == "@" else ""
         self.fail(f"{token!r} is not allowed here. Use numbers, names, + - * / ^ ( ).{switch}")
 
     def call(self, function: str, *arguments: Node, keywords: tuple = ()) -> Call:
@@ -173,10 +179,17 @@ class _Parser:
         return node
 
     def product(self) -> Node:
-        node = self.signed()
+        node = self.matrix_product()
         while operator := self.take("*", "/"):
-            node = self.call(operator, node, self.signed())
+            node = self.call(operator, node, self.matrix_product())
         return node
+
+    def matrix_product(self) -> Node:
+        """It binds more tightly than *, as in R, so that S*C@I is S*(C@I)."""
+        factors = [self.signed()]
+        while self.has_vectors and self.take("@"):
+            factors.append(self.signed())
+        return functools.reduce(lambda right, left: self.call("@", left, right), factors[::-1])
 
     def signed(self) -> Node:
         self.nesting += 1
@@ -220,11 +233,12 @@ class _Parser:
         return self.call(function, *positional, keywords=tuple(keywords))
 
 
-def parse(text: str) -> Node:
+def parse(text: str, entries: re.Pattern[str] | None = None) -> Node:
+    """A model with vectors gives the pattern of their `entries`, which are read as names."""
     if not isinstance(text, str):
         raise TypeError(f"An expression must be text in quotes, not {text!r}.")
     if len(text) > MAX_LENGTH:
         raise ValueError(f"{quoted(text)} is longer than the limit of {MAX_LENGTH} characters.")
-    parser = _Parser(text)
+    parser = _Parser(text, entries)
     node = parser.sum()
     return node if parser.tokens[parser.position][0] == "end" else parser.unexpected()

@@ -14,13 +14,16 @@ from ._bifurcations import (
 from ._regions import basins, reproduction_map, stability_map
 from ._runs import equilibria, phase_portrait, time_series
 from ._sensitivity import correlations, elasticities, elasticity_bars, indices
+from ._structure import by_group, dispersion, snapshot, space_time
 
 __all__ = [
     "basins",
     "bifurcation_curves",
     "bifurcation_diagram",
     "branches",
+    "by_group",
     "correlations",
+    "dispersion",
     "eigenvalues",
     "elasticities",
     "elasticity_bars",
@@ -29,6 +32,8 @@ __all__ = [
     "phase_portrait",
     "reproduction_map",
     "save",
+    "snapshot",
+    "space_time",
     "stability_map",
     "successive_maxima",
     "time_series",

@@ -20,6 +20,7 @@ from ...models._model import Model, at_rest
 from ..equilibria import stability
 from ..equilibria.linearisation import jacobian_and_gross, spectrum
 from ..equilibria.search.totals import Totals
+from ..equilibria.survey import bound_at_rest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class Family:
         scenario: str | None,
         scaling: str,
     ) -> "Family":
+        model, params, _ = bound_at_rest(model, params, None, scenario, ranges)
         model = with_given(model, {*(params or {}), *(set(ranges) - {ORDER})})
         require_known("parameter", ranges, dict.fromkeys([*model.parameters, ORDER]))
         bounds, derivative = checked_ranges(ranges), in_state_order(model, derivative)

@@ -16,7 +16,7 @@ from ...models._binding import checked_params, needs_order
 from ...models._model import Model
 from ..equilibria.equilibrium import Equilibrium, numbered, titled
 from ..equilibria.stability import STABLE
-from ..equilibria.survey import Scope, listed, survey_under
+from ..equilibria.survey import Scope, bound_at_rest, listed, survey_under
 from .refinement import refined
 
 # In between, a cell starts from the equilibria of its neighbours.
@@ -93,6 +93,7 @@ def stability_map(
     """
     second, levels = against or ("order", derivative.q)
     varied = [parameter, second] if against else [parameter]
+    model, params, y0 = bound_at_rest(model, params, y0, scenario, varied)
     require_known("parameter", varied, model.parameters)
     if against and second == parameter:
         raise ValueError(f"The map needs two different parameters, not {parameter} twice.")

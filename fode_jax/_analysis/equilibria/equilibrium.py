@@ -10,9 +10,10 @@ import numpy as np
 from ..._derivatives import Derivative
 from ..._support.precision import in_float64
 from ...models._binding import in_state_order, needs_order, scaled_params
-from ...models._definition import delays, expressions
+from ...models._definition import delays, expressions, written
 from ...models._expression import TIME
 from ...models._model import Model
+from ...models._structure import stem_of
 from . import delayed, stability
 from .linearisation import linearise, spectrum
 from .search.totals import Totals
@@ -116,7 +117,11 @@ def totals_of(at: Equilibrium) -> Totals:
 
 
 def face_name(model: Model, y: np.ndarray) -> str:
-    return "+".join(state for state, size in zip(model.states, y, strict=True) if size) or "none"
+    """A state that is present in every group is named once."""
+    present = dict(zip(model.states, y != 0, strict=True))
+    partial = {stem_of(state) for state in model.states if not present[state]}
+    names = (x if stem_of(x) in partial else stem_of(x) for x in model.states if present[x])
+    return "+".join(dict.fromkeys(names)) or "none"
 
 
 def numbered(name: str, number: int) -> str:
@@ -132,7 +137,7 @@ def titled(names: Mapping[str, str], label: str) -> str:
 
 def uses_time(model: Model) -> bool:
     """As far as its text shows."""
-    in_text = any(TIME in e.names for e in expressions(model).values())
+    in_text = any(TIME in e.names for e in written(model).values())
     return bool(model.covariates or model.breaks) or in_text
 
 

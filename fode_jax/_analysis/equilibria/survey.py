@@ -6,7 +6,7 @@
 import collections
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +22,9 @@ from ...models._binding import (
     powered_names,
     scaled_params,
 )
+from ...models._definition import written
 from ...models._model import Model
+from ...models._shapes import bound, is_unbound
 from . import stability
 from .equilibrium import Equilibrium, face_name, require_autonomous
 from .linearisation import depends_on_side, jacobian_and_gross
@@ -65,11 +67,29 @@ class Survey(NamedTuple):
     reached: Equilibrium | None  # from the start, without memory
 
 
+def require_no_cells(model: Model) -> None:
+    if model.positions:
+        raise ValueError(
+            "On a line or a rectangle, only uniform equilibria are found. Use fj.turing, or "
+            "`fode turing`, which also says which waves grow on them."
+        )
+
+
+def bound_at_rest(
+    model: Model, params: Any, y0: Any, scenario: str | None, named: Collection[str] = ()
+) -> tuple[Model, Any, Any]:
+    """`bound`, for a search of equilibria, where a state that has no start is absent."""
+    require_no_cells(model)
+    if is_unbound(model) and isinstance(y0, Mapping) and y0 and scenario is None:
+        y0 = dict.fromkeys(written(model), 0.0) | dict(y0)
+    return bound(model, params, y0, scenario, named)
+
+
 def _start(model: Model, y0: Any, scenario: str | None) -> np.ndarray | None:
     if y0 is None or (isinstance(y0, Mapping) and not y0):
         return None
     if isinstance(y0, Mapping) and scenario is None:
-        y0 = dict.fromkeys(model.states, 0.0) | dict(y0)
+        y0 = dict.fromkeys(written(model) or model.states, 0.0) | dict(y0)
     start = np.asarray(checked_start(model, y0, scenario), float)
     if start.ndim != 1 or not np.isfinite(start).all():
         raise ValueError("y0 must have one finite number for each state.")
@@ -104,10 +124,13 @@ def survey(
     scope: Scope,
     follow_start: bool = False,
 ) -> Survey:
+    require_no_cells(model)
     effective = scaled_params(model, params, order, scaling)
     require_autonomous(model, effective)
     start = _start(model, scope.y0, scope.scenario)
-    usual = None if scope.scenario is None else np.array(model.scenarios[scope.scenario].y0, float)
+    usual = None
+    if scope.scenario is not None:
+        usual = np.array(checked_start(model, None, scope.scenario), float)
     totals = find_totals(model, effective, start, scope.population, usual)
     faces, leaks = find_faces(model, effective), signs.leaks(model, effective)
     negative = scope.negative
@@ -190,7 +213,8 @@ def equilibria(
 ) -> list[Equilibrium]:
     """The equilibria, from the fewest states present to the most, then any with negative states.
 
-    This is a numerical search: it cannot prove that there are no others.
+    This is a numerical search: it cannot prove that there are no others. With groups or patches, it
+    looks where each state is present in all of them or in none, and where the start leads.
 
     Args:
         scaling: Raises parameters to the power `order`, which moves the equilibria.
@@ -198,6 +222,7 @@ def equilibria(
         population: The size of the total that the equations conserve, in place of a start.
         negative: Whether to search below zero. By default, if the equations lead there.
     """
+    model, params, y0 = bound_at_rest(model, params, y0, scenario)
     values = checked_params(model, params, scenario)
     if needs_order(model, scaling, values) and order is None:
         what = f"scaling={scaling!r}" if powered_names(model, scaling) else "The power q"

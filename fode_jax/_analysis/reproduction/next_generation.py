@@ -11,10 +11,12 @@ import numpy as np
 
 from ..._support.names import require_known
 from ..._support.precision import in_float64
+from ...models._alike import stacked
 from ...models._binding import checked_start
-from ...models._definition import read_expression
+from ...models._definition import entries_of_states, read_each
+from ...models._expression import Expression
 from ...models._kinks import from_inside
-from ...models._model import Model
+from ...models._model import Model, values_at
 from ..equilibria.equilibrium import Equilibrium, effective_params
 from ..equilibria.linearisation import depends_on_side, linearise
 from .infections import Gains, choose_rule, split_gains
@@ -81,10 +83,9 @@ def _users_gains(
     def incidence(y: Any) -> Any:
         if callable(new_infections):
             return jnp.asarray(new_infections(0.0, y, params))
-        texts = [read_expression(model, new_infections.get(model.states[i], "0")) for i in rows]
+        texts = [new_infections.get(model.states[i], Expression("0")) for i in rows]
         require_known("name", [n for e in texts for n in e.names], [*model.states, *params])
-        values = {**params, **dict(zip(model.states, y, strict=True))}
-        return jnp.array([text(values) for text in texts])
+        return stacked([text.tree for text in texts], values_at(model, 0.0, y, params), y.dtype)
 
     new = jax.jacfwd(functools.partial(from_inside, incidence))(y)[:, np.array(rows)]
     return Gains(linearise(model, 0.0, y, params)[1][np.ix_(rows, rows)], new, 0 * new)
@@ -102,7 +103,7 @@ def split_at(
     infected = [infected] if isinstance(infected, str) else list(infected or model.infected)
     if not infected:
         raise ValueError('Name the states that carry the disease: infected=["I"].')
-    require_known("state", infected, model.states)
+    require_known("state", infected := entries_of_states(model, infected), model.states)
     rows = [list(model.states).index(state) for state in infected]
     point = np.asarray(at.y if y is None else checked_start(model, y, None), float)
     rates, jacobian = map(np.asarray, linearise(model, 0.0, point, params))
@@ -129,7 +130,10 @@ def split_at(
         produced = np.asarray(gains(None, point, params).production) > 0
         return Split(point, rows, params, functools.partial(gains, produced))
     if isinstance(new_infections, Mapping):
-        require_known("infected state", new_infections, infected)
+        each = [read_each(model, state, text) for state, text in new_infections.items()]
+        given = {state: expression for own in each for state, expression in own.items()}
+        require_known("infected state", given, infected)
+        return Split(point, rows, params, functools.partial(_users_gains, model, rows, given))
     return Split(point, rows, params, functools.partial(_users_gains, model, rows, new_infections))
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._support.precision import in_float64
+from ...models._alike import named_states, stacked
 from ...models._definition import expressions
 from ...models._expression import TIME, Expression
 from ...models._model import Model
@@ -84,7 +85,7 @@ class _Frozen:
 
     def _values(self, y: Any, inputs: Collection[Any]) -> dict[str, Any]:
         pairs = zip(self._names, inputs, strict=False)
-        return dict(pairs) | dict(zip(self._source.states, y, strict=True))
+        return dict(pairs) | named_states({s: i for i, s in enumerate(self._source.states)}, y)
 
     def _rates(self, _: Any, y: Any, params: Mapping[str, Any]) -> Any:
         inputs = [params[name] for name in self.model.parameters]
@@ -93,18 +94,22 @@ class _Frozen:
             given = {name: values[name] for name in self._names if name != TIME}
             return self._source.function(values[TIME], y, given)
         equations = enumerate(expressions(self._source).values())
-        rates = [0.0 if row in self.rows else equation(values) for row, equation in equations]
-        for row, sign, expression, is_linear in self._terms:
-            flow = expression(values) if is_linear else next(scales) * expression(values)
-            rates[row] = rates[row] + flow if sign > 0 else rates[row] - flow
-        return jnp.stack([jnp.asarray(rate, float) for rate in rates])
+        rates = [Number(0.0) if row in self.rows else equation.tree for row, equation in equations]
+        for i, (row, sign, expression, is_linear) in enumerate(self._terms):
+            flow = expression.tree
+            if not is_linear:
+                values[f"#scale{i}"], flow = next(scales), call("*", Name(f"#scale{i}"), flow)
+            rates[row] = call("+" if sign > 0 else "-", rates[row], flow)
+        return stacked(rates, values, float)
 
     def without_infected(self, y: Any, inputs: Any) -> tuple[Any, dict[str, Any], Any]:
         """The point and the parameters to linearise at, and which terms that loses altogether."""
         free = jnp.where(np.isin(np.arange(len(y)), self.rows), 0, y)
 
         def flows(y: Any) -> Any:
-            return jnp.array([x.expression(self._values(y, inputs)) for x in self._scaled])
+            return stacked(
+                [x.expression.tree for x in self._scaled], self._values(y, inputs), float
+            )
 
         base, linear = jax.jvp(flows, (free,), (y - free,))
         # Beside a flow that needs no infected, a slight one is lost in rounding.

@@ -1,11 +1,11 @@
 """Differentiate trajectories and equilibria by the inputs, for a local sensitivity analysis."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import xarray as xr
@@ -15,11 +15,13 @@ from ..._derivatives import Derivative, FluxMemory
 from ..._solvers.solution import SolveError
 from ..._support.names import require_known
 from ..._support.precision import in_float64
+from ...models._alike import FEW_STATES, stacked
 from ...models._binding import scaled_params
-from ...models._definition import implied_names, read_expression, switch_parameters
-from ...models._expression import DELAY, MEMORY, TIME
-from ...models._model import Model, at_rest
-from ...models._syntax import calls_in
+from ...models._definition import implied_names, read_each, read_expression, switch_parameters
+from ...models._expression import DELAY, MEMORY, TIME, Expression
+from ...models._model import Model, at_rest, values_at
+from ...models._shapes import entries_named
+from ...models._syntax import Name, calls_in, is_name
 from ..equilibria import stability
 from ..equilibria.equilibrium import Equilibrium
 
@@ -40,11 +42,22 @@ def times_among(inputs: Inputs, doses: Any) -> set[str]:
     return switch_parameters(inputs.model) | of_doses
 
 
+def outputs_of(model: Model, of: Sequence[str]) -> dict[str, Expression]:
+    """By name. A vector gives one for each of its entries."""
+    if list(of) == list(model.states):
+        return {state: Expression(state, Name(state)) for state in of}
+    found: dict[str, Expression] = {}
+    for text in of:
+        each = read_each(model, text if is_name(text) else f"({text})", text)
+        found |= dict(zip([text], each.values(), strict=True)) if len(each) == 1 else each
+    return found
+
+
 def measure(
     inputs: Inputs, changes: Mapping[str, Any], ts: Any, of: Sequence[str], **options: Any
 ) -> Any:
     """[time, output]: expressions in the states and parameters, along one run."""
-    model, expressions = inputs.model, [read_expression(inputs.model, text) for text in of]
+    model, expressions = inputs.model, outputs_of(inputs.model, of).values()
     require_known(
         "name",
         [n for e in expressions for n in e.names],
@@ -56,8 +69,10 @@ def measure(
     derivative, params, y0 = inputs.with_values(changes)
     sol = model.simulate(derivative, ts, params, y0, **options)
     values = scaled_params(model, params, derivative.q, options.get("scaling", "none"))
-    values |= {TIME: sol.ts, **dict(zip(model.states, sol.ys.T, strict=True))}
-    return jnp.stack([jnp.broadcast_to(e(values), sol.ts.shape) for e in expressions], axis=1)
+    trees = [expression.tree for expression in expressions]
+    return jax.vmap(lambda t, y: stacked(trees, values_at(model, t, y, values), y.dtype))(
+        sol.ts, sol.ys
+    )
 
 
 @in_float64
@@ -78,12 +93,24 @@ def sensitivity(
     Outputs are the states, or the expressions `of`. Inputs are the order, the parameters (times
     too) and `<state>_0`. The summaries are the final, peak, minimum and mean value over `ts`.
     Other keywords go to `model.simulate`.
+
+    With groups or space, the name of a vector stands for all its entries. Those of a matrix or a
+    field, and the starts of cells, are inputs only if they are named.
     """
-    base = Inputs.of(model, derivative, params, y0, scenario, doses=options.get("doses"))
-    names = differentiable(base, inputs or list(base.values))
+    inputs = [inputs] if isinstance(inputs, str) else list(inputs or ())
+    base = Inputs.of(model, derivative, params, y0, scenario, None, options.get("doses"), inputs)
+    of_cells = {f"{state}_0" for state in model.states if model.positions and "[" in state}
+    usual = [name for name in base.values if name not in of_cells]
+    names = differentiable(base, entries_named(base.model, inputs) or usual)
     outputs = [of] if isinstance(of, str) else list(of or model.states)
     point, ts = np.array([base.values[name] for name in names]), np.asarray(ts, float)
     options = options if "method" in options else {"rtol": 1e-8} | options
+    if len(model.states) > FEW_STATES and not {"method", "mesh", "max_steps"} & options.keys():
+        # Each input takes memory for all the steps that there may be.
+        own, values, start = base.with_values({})
+        mesh = base.model.simulate(own, ts, values, start, **options).mesh
+        assert mesh is not None
+        options["max_steps"] = 2 ** math.ceil(math.log2(3 * int(mesh.n_steps) + 1))
 
     def run(x: Any, moving: np.ndarray) -> Any:
         changes = dict(zip(np.array(names)[moving].tolist(), x, strict=True))
@@ -120,7 +147,7 @@ def sensitivity(
     coords = {
         "time": ts,
         "summary": list(SUMMARIES),
-        "output": outputs,
+        "output": list(outputs_of(base.model, outputs)),
         "input": names,
         "at": ("input", point),
     }

@@ -10,6 +10,7 @@ from ..._derivatives import Derivative
 from ..._support.precision import in_float64
 from ...models._definition import implied_names, with_dose_parameters
 from ...models._model import Model
+from ...models._structure import stem_of
 from ..ensemble import Ensemble
 from .plan import ControlPlan
 from .problem import Bounds, Goal, idle_values, names_used, require_controls
@@ -62,14 +63,19 @@ def optimal_control(
     """
     goal = Goal(controls, cost, until, final_cost, budget, ceiling, every, start, changes)
     params, used = dict(params or {}), [name for names in names_used(goal) for name in names]
-    taken = [*model.parameters, *model.states, *model.definitions, *model.covariates]
+    taken = [*model.parameters, *map(stem_of, model.states), *model.definitions, *model.covariates]
     known = {*params, *model.defaults, *getattr(model.scenarios.get(scenario or ""), "params", ())}
-    require_controls(goal, model, [*model.parameters, *(x for x in params if x not in used)])
+    entries = [name for name in idle_values(controls) if stem_of(name) in model.parameters]
+    require_controls(
+        goal, model, [*model.parameters, *entries, *(x for x in params if x not in used)]
+    )
     params |= {n: x for n, x in idle_values(controls).items() if n in taken and n not in known}
     extra = [name for name in params if name in used and name not in taken + implied_names(model)]
     if extra:
         model = with_dose_parameters(model, tuple(extra))
-    ensemble = Ensemble.of(model, derivative, params, y0, scenario, scaling, options)
+    ensemble = Ensemble.of(
+        model, derivative, params, y0, scenario, scaling, options, (list(controls), changes)
+    )
 
     def at_order_one() -> Ensemble:
         ordinary = ensemble.derivative.with_order(np.ones_like(ensemble.derivative.q))

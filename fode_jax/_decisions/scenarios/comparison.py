@@ -13,6 +13,7 @@ from ..._solvers.solution import SolveError, Status
 from ..._support.intervals import tails
 from ..._support.names import within
 from ..._support.precision import in_float64
+from ...models._definition import read_each, structured
 from ...models._expansion import added_name
 from ...models._expression import Expression
 from ...models._model import Model
@@ -81,7 +82,7 @@ def scenarios(
         options: `t0`, `doses`, `history`, `past`, `breaks` and `max_step`, as in
             `Model.simulate`.
     """
-    ensemble = Ensemble.of(model, derivative, params, y0, scenario, scaling, options)
+    ensemble = Ensemble.of(model, derivative, params, y0, scenario, scaling, options, changes)
     questions = Questions(counts, outcomes, above, below, level)
     return compare([Subject(ensemble)], changes, until, questions)
 
@@ -107,6 +108,14 @@ def _plain(name: str) -> Expression:
     return Expression(name, Name(name))
 
 
+def _total_and_parts(ensemble: Ensemble, name: str, text: str) -> dict[str, Expression]:
+    """What a count adds up. For a vector that is its total, and each group's part too."""
+    each = read_each(ensemble.model, name, ensemble.calendar.as_numbers(text))
+    if name in each:
+        return {name: ensemble.read(text, True)}
+    return {name: ensemble.read(f"sum({text})", True), **(each if ensemble.model.groups else {})}
+
+
 def _reported(subject: Subject, questions: Questions, until: float) -> list[Series]:
     """The table's columns, the user's counts, the states, and whatever else has a level."""
     ensemble, found = subject.ensemble, {series.name: series for series in subject.columns}
@@ -114,8 +123,12 @@ def _reported(subject: Subject, questions: Questions, until: float) -> list[Seri
     for name, text in (questions.counts or {}).items():
         if name in (*found, *ensemble.model.states):
             raise ValueError(f"The count {quoted(name)} needs a name that no series has.")
-        found[name] = Series(name, ensemble.read(text, True), Count(interval, ensemble.t0))
-    for state in ensemble.model.states:
+        for label, own in _total_and_parts(ensemble, name, text).items():
+            found[label] = Series(label, own, Count(interval, ensemble.t0))
+    function = structured(ensemble.model)
+    for state in function.vectors if function else ():
+        found[f"sum({state})"] = Series(f"sum({state})", ensemble.read(f"sum({state})", False))
+    for state in (x for x in ensemble.model.states if not (ensemble.model.positions and "[" in x)):
         if state not in found or found[state].counting or found[state].expression != _plain(state):
             name = f"{state}_state" if state in found else state
             found[name] = Series(name, _plain(state))
@@ -190,6 +203,8 @@ def _run(
             value, before = outcome(ensembles[scenario], own), outcome(baseline, runs[BASELINE])
             draws[scenario, name + subject.suffix, "value"] = value
             draws[scenario, name + subject.suffix, "averted"] = before - value
+    levelled = {*(questions.above or ()), *(questions.below or ())}
+    of_one_group = {x.name for x in reported if x.name.endswith("]")} - levelled
     panels = [
         Panel(
             x.name + subject.suffix,
@@ -199,6 +214,7 @@ def _run(
             x.counting.interval if x.counting else None,
         )
         for x in reported
+        if x.data is not None or x.name not in of_one_group
     ]
     return pd.DataFrame(draws)[ok], panels
 

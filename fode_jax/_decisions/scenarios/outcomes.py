@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.names import require_known
+from ...models._definition import parse_for
 from ...models._expansion import added_name
 from ...models._expression import TIME, Expression
-from ...models._syntax import Call, Name, Node, parse, quoted, rewritten
+from ...models._syntax import Call, Name, Node, quoted, rewritten
 from ..ensemble import Ensemble
 from .series import Count, Course, Series
 
@@ -53,7 +54,8 @@ def read_outcome(
         parts.append((node.function, series))
         return Name(added_name("summary", len(parts) - 1))
 
-    expression = Expression(text, rewritten(parse(ensemble.calendar.as_numbers(text)), summarised))
+    tree = parse_for(ensemble.model, ensemble.calendar.as_numbers(text))
+    expression = Expression(text, rewritten(tree, summarised))
     names = set(expression.names) - {added_name("summary", i) for i in range(len(parts))}
     if moving := names & {*by_name, *ensemble.model.definitions, *ensemble.varying, TIME}:
         raise ValueError(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....models._model import Model
+from ....models._structure import stem_of
 from .probes import ROUNDING, rates_at, scattered
 
 # So few faces cost less to search than to judge.
@@ -72,6 +73,8 @@ def find_faces(model: Model, params: Mapping[str, Any]) -> Faces:
     sources, lasting = tests.seed_states()
     healthy = tests.pruned(~np.isin(model.states, model.infected))
     frontier = np.array([sources, lasting, healthy, tests.pruned(np.ones(size, bool))])
+    stems = np.array([stem_of(state) for state in model.states])
+    wholes = np.array([stems == stem for stem in dict.fromkeys(stems)])
     seen: set[bytes] = set()
     kept: list[np.ndarray] = []
     infeasible_left = _MOST_INFEASIBLE
@@ -86,7 +89,7 @@ def find_faces(model: Model, params: Mapping[str, Any]) -> Faces:
         infeasible = fresh[is_infeasible][:infeasible_left]
         infeasible_left -= len(infeasible)
         parents = np.r_[fresh[~is_infeasible], infeasible]
-        larger = np.unique((parents[:, None] | np.eye(size, dtype=bool)).reshape(-1, size), axis=0)
+        larger = np.unique((parents[:, None] | wholes).reshape(-1, size), axis=0)
         frontier = np.array([face for face in larger if face.tobytes() not in seen])
     return Faces(np.array(kept[:most], bool).reshape(-1, size), len(kept) <= most)
 

@@ -116,6 +116,16 @@ def population_name(
 ) -> str | None:
     """N for the only total, or Nh for Sh + Ih + Rh."""
     members = [state for state, weight in zip(states, row, strict=True) if weight]
+    # The total of one group goes with that group's entry, as S[old] + I[old] does with N[old].
+    if len(labels := {state.partition("[")[2] for state in members}) == 1 and "" not in labels:
+        suffix, names = f"[{labels.pop()}", list(names)
+        stems = [name.removesuffix(suffix) for name in names if name.endswith(suffix)]
+        own = [state.removesuffix(suffix) for state in members]
+        is_alone = set(own) == {state.removesuffix(suffix) for state in states if suffix in state}
+        found = population_name(
+            np.ones(len(own)), own, stems or [x for x in names if "[" not in x], is_alone
+        )
+        return found and found + suffix * bool(stems)
     for name in names:
         ending = name[1:].lstrip("_")
         is_theirs = name[0] == "N" and ending and all(state.endswith(ending) for state in members)

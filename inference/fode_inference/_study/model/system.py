@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import fode_jax as fj
 from fode_jax._derivatives import BY_NAME, NonSingular
 from fode_jax._solvers.schemes import SCHEMES, derivative_of
-from fode_jax.models._definition import defined, expressions, uses_order
+from fode_jax.models._definition import uses_order
+from fode_jax.models._equations import Equations
 from fode_jax.models._expression import TIME, Expression
 
 from ..._tables.options import Options
@@ -57,8 +58,8 @@ def build_model(
         model = fj.Model.from_equations(
             section.equations, definitions=section.definitions or {}, covariates=covariates
         )
-        used = {name for e in (expressions(model) | defined(model)).values() for name in e.names}
-        if unused := set(covariates) - used:
+        assert isinstance(model.function, Equations)
+        if unused := set(covariates) - set(model.function.names):
             raise ValueError(f"The covariate {min(unused)!r} appears in no equation.")
     elif covariates:
         raise ValueError("Covariates need a [model.equations] table that uses them.")
