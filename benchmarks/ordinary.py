@@ -18,7 +18,7 @@ from .problems import BINDING, LOTKA_VOLTERRA, SEIR, Problem
 OUR_TOLERANCES = (1e-5, 5e-6, 2e-6, 1e-6, 5e-7, 2e-7, 1e-7)
 _PEER_TOLERANCES = [x * 10.0**-power for power in range(6, 12) for x in (10, 5, 2)]
 BATCH = 16_384
-_LOOPED = 100
+LOOPED = 100
 
 
 def _atol(problem: Problem, tol: float) -> float:
@@ -81,7 +81,7 @@ def frozen(problem: Problem = LOTKA_VOLTERRA) -> Any:
 
 def in_a_loop(solver: Any, inputs: np.ndarray = INPUTS) -> Any:
     """Many gradients in one compiled call, as a sampler takes them."""
-    nudged = jax.device_put(inputs * (1 - 1e-6 * np.arange(_LOOPED))[:, None])
+    nudged = jax.device_put(inputs * (1 - 1e-6 * np.arange(LOOPED))[:, None])
     return functools.partial(
         jax.jit(lambda xs: jax.lax.map(jax.value_and_grad(lambda x: solver(x).sum()), xs)), nudged
     )
@@ -93,7 +93,7 @@ def _gradient(problem: Problem) -> dict[str, Any]:
     looped = race({name: in_a_loop(solver, x) for name, (solver, _) in found.items()})
     return {
         "seconds": race({name: with_gradient(solver, x) for name, (solver, _) in found.items()}),
-        "looped": {"seconds": {name: seconds / _LOOPED for name, seconds in looped.items()}},
+        "looped": {"seconds": {name: seconds / LOOPED for name, seconds in looped.items()}},
         "errors": {name: reached for name, (_, reached) in found.items()},
     }
 

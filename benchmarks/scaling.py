@@ -20,7 +20,7 @@ from .common import INPUTS, YEARS, ours, race
 from .simulated import pooled_doses
 
 
-def _scratch_megabytes(function: Any, example: Any) -> float:
+def scratch_megabytes(function: Any, example: Any) -> float:
     return jax.jit(function).lower(example).compile().memory_analysis().temp_size_in_bytes / 2**20
 
 
@@ -34,7 +34,7 @@ def horizon() -> dict[str, Any]:
         found[str(length)] = {
             "steps": int(mesh.n_steps),
             "modes": len(Resolution(mesh.stages, mesh.rtol, mesh.smallest_step).exponentials.rates),
-            "gradient_megabytes": _scratch_megabytes(
+            "gradient_megabytes": scratch_megabytes(
                 jax.grad(lambda x, run=run, mesh=mesh: run(x, mesh=mesh).ys.sum()), x
             ),
         }
@@ -68,7 +68,7 @@ def states() -> dict[str, Any]:
         found[str(count)] = race(
             {name: functools.partial(call, growth) for name, call in calls.items()}, 0.5
         )
-        found[str(count)]["gradient_megabytes"] = _scratch_megabytes(gradient, growth)
+        found[str(count)]["gradient_megabytes"] = scratch_megabytes(gradient, growth)
     return found
 
 

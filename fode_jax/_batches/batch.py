@@ -30,7 +30,7 @@ from .._solvers.solve import STEPS_WITH_THRESHOLDS, step_limit
 from .._solvers.stepping.method import Collocation, choose_resolution
 from .._support.names import require_known
 from .._support.precision import setting
-from ..models._alike import FEW_STATES
+from .._solvers.numerics.linear import FEW_STATES
 from ..models._binding import (
     checked_params,
     checked_start,

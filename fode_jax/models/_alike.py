@@ -10,17 +10,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._solvers.numerics.linear import FEW_STATES
 from ._expression import DELAY, EARLIER, MEMORY, STATES, applied, evaluated
 from ._syntax import Call, Name, Node, Number
 from ._terms import terms
 
-# With more states than this, they stay in their vector.
-FEW_STATES = 16
 _LONG_SUM = 8
 
 
 def named_states(places: Mapping[str, int], y: Any) -> dict[str, Any]:
-    """What an expression needs to find the states, which are on the first axis of `y`."""
+    """What an expression needs to find the states, which are on the first axis of `y`.
+
+    Many of them stay in their vector.
+    """
     return {STATES: (places, y)} if len(places) > FEW_STATES else dict(zip(places, y, strict=True))
 
 

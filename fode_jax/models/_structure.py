@@ -19,6 +19,7 @@ LABEL = r"[\w .+<>≤≥–-]+"
 # An end is "closed", "periodic", or the value at which it is held.
 End = str | float
 _AXES = ("x", "y")
+_FEW = 8
 
 
 def entry_name(name: str, *labels: str) -> str:
@@ -31,8 +32,8 @@ def stem_of(name: str) -> str:
 
 
 def times_vector(matrix: Any, vector: Any) -> Any:
-    """As a broadcast, which XLA fuses with its neighbours."""
-    return fold(jnp.add, matrix.T * vector[:, None], 0)
+    """A small product is written out, so that XLA can compile it into the solver's loop."""
+    return jnp.dot(matrix, vector) if len(vector) > _FEW else fold(jnp.add, matrix * vector[None], 1)
 
 
 class Structure:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..numerics.linear import Jacobian, by_member, diagonal, eliminate, identity_like
+from ..numerics.linear import FEW_STATES, Jacobian, by_member, diagonal, eliminate, identity_like
 from ..numerics.sparse import Compressed, Sparsity
 from ..numerics.sums import any_of, fold
 from .step import ByState, ErrorWeights
@@ -37,7 +37,7 @@ def examine(jacobian: Jacobian, weights: ErrorWeights, tolerance: ByState) -> St
     pull = fold(jnp.add, jnp.abs(jacobian) * by_member(tolerance, jacobian.shape[-1])[None], 1)
     scaled = by_member(weights.reach, jacobian.shape[-1])[:, None] * jacobian
     own = diagonal(scaled)
-    _, sign = eliminate(identity_like(scaled) - scaled, jnp.zeros_like(own))
+    _, sign = eliminate(identity_like(scaled) - scaled, jnp.zeros_like(own), FEW_STATES)
     trusted = fold(jnp.maximum, jnp.abs(own)) < _TRUSTED / jnp.finfo(own.dtype).eps
     # Two unstable eigenvalues hide each other from the sign, but an invader shows on the diagonal.
     invading = (own > 1) & (coupling(jacobian, weights) < 1.25 * own**2)

@@ -21,6 +21,8 @@ ByMember = Float[Array, "node state member"]
 
 # Up to this many unknowns, elimination inside the loop beats a call to LAPACK.
 _SMALL_SYSTEM = 60
+# With more states than this, Newton's matrix needs LAPACK, so the loop is not fused anyway.
+FEW_STATES = 16
 # Likewise for a sum that is written out, against a matrix product.
 _MOST_WRITTEN_OUT = 16
 
@@ -58,7 +60,7 @@ def _times(matrix: Jacobian, values: ByMember) -> ByMember:
     return functools.reduce(jnp.add, terms)
 
 
-def eliminate(matrix: Array, vector: Array) -> tuple[Array, Array]:
+def eliminate(matrix: Array, vector: Array, small: int = _SMALL_SYSTEM) -> tuple[Array, Array]:
     """Solve a system of the form identity minus a matrix; also the determinant's sign.
 
     Both may have further axes of separate systems. Small ones are not pivoted, which makes the
@@ -66,7 +68,7 @@ def eliminate(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """
     size, systems = len(matrix), matrix.shape[2:]
     columns = vector.reshape(size, -1, *systems)
-    if size > _SMALL_SYSTEM:
+    if size > small:
         solve = jax.vmap(_by_lapack, -1, -1) if systems else _by_lapack
         solution, sign = solve(matrix, columns)
         return solution.reshape(vector.shape), sign
@@ -95,7 +97,7 @@ def _by_lapack(matrix: Array, columns: Array) -> tuple[Array, Array]:
 
 def inverse_with_sign(matrix: Array) -> tuple[Array, Array]:
     """With that of its determinant."""
-    return eliminate(matrix, jnp.broadcast_to(identity_like(matrix), matrix.shape))
+    return eliminate(matrix, jnp.broadcast_to(identity_like(matrix), matrix.shape), FEW_STATES)
 
 
 def product(left: Array, right: Array) -> Array:
