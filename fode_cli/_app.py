@@ -34,6 +34,7 @@ from ._commands import (
     simulate,
     stability,
     sweep,
+    turing,
 )
 from ._shared.command import Command
 from ._shared.console import BAD_INPUT, FAILED, INTERNAL_ERROR, UNTRUSTWORTHY, complain
@@ -61,6 +62,7 @@ for command in (
     simulate.simulate,
     stability.stability,
     r0.r0,
+    turing.turing,
     bifurcation.bifurcation,
     basins.basins,
     portrait.portrait,

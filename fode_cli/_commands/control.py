@@ -93,7 +93,16 @@ def control(
     else:
         texts = [cost, final_cost, spending, harm, *goal["budget"], *goal["ceiling"]]
         words = " ".join(filter(None, [*texts, goal["changes"]]))
-        run = Run(model, scenario, param, y0, scaling, doses=dose, also_used=words)
+        run = Run(
+            model,
+            scenario,
+            param,
+            y0,
+            scaling,
+            doses=dose,
+            also_used=words,
+            named=" ".join([*bounds, goal["changes"]]),
+        )
         import fode_jax as fj
 
         operator = run.derivative(derivative, order)

@@ -104,6 +104,8 @@ def r0(
         results["map"] = fj.reproduction_map(point, opt.axes(ranges, 61), **options)  # type: ignore[assignment]
     tables = {name: result.to_dataframe() for name, result in results.items()}
     tables["r0"] = tables["r0"].rename(columns={"value": "R0"})
+    if run.model.groups:
+        tables["groups"] = fj.reproduction_shares(point, new_infections=split).to_dataframe()
     others = [e for e in entries if e["R0"] and e is not entry]
     notes = [f"At {e['label']} it is {e['R0']:.6g}: --at '{e['label']}'." for e in others]
     notes += search.account(found)[1:]
@@ -140,6 +142,9 @@ def _show(entry: Any, value: float, notes: list[str], tables: Any, method: str |
     say(f"R0 = {value:.6g}, at the disease-free equilibrium {entry['label']}.")
     say(*remarks(entry), *notes)
     show_split(entry)
+    if "groups" in tables:
+        say("", "Each group's share of R0, and of the infections early in an outbreak:")
+        show(tables["groups"])
     local = tables["r0"].rename(columns={"at": "value", "elasticity": "index"})
     local = local.sort_values("index", key=abs, ascending=False, kind="stable")
     say("", "The sensitivity index is the per cent change of R0 for one per cent of a parameter:")

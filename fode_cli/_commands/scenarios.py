@@ -89,7 +89,7 @@ def scenarios(
         chosen = opt.given(draws=draws, groups=opt.names(group), seed=seed)
         found = result.scenarios(changes, until=until, **chosen, **questions)
     else:
-        run = Run(model, baseline or None, param, y0, scaling, doses=dose)
+        run = Run(model, baseline or None, param, y0, scaling, doses=dose, named=" ".join(changes))
         operator = run.derivative(derivative, order)
         found = _of_model(run, operator, changes, decisions.keywords(run, t0, until), questions)
     tables = {"scenarios": found.table, "curves": found.curves}

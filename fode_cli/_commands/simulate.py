@@ -14,6 +14,7 @@ from .._shared import options as opt
 from .._shared.console import reserve, save, show_json
 from .._shared.drawing import smoothly
 from .._shared.run import Run
+from .._shared.structure_figures import of_structure
 
 _MOST_PANELS = 12
 
@@ -79,6 +80,10 @@ def simulate(
         sys.stdout.write(csv_text(table.columns, rows))
     if out is None:
         return
+    if run.model.groups or run.model.positions:
+        runs = {case: (d.q, solutions[case]) for case, d in derivatives.items()}
+        save(out, force, {"simulation": table}, of_structure(run.model, runs), quiet=as_json)
+        return
     curves = {
         case: (d.q, smoothly(solutions[case], functools.partial(_solved, run, d, options=options)))
         for case, d in derivatives.items()
@@ -92,6 +97,9 @@ def _changing_definitions(model: Any) -> list[str]:
     from fode_jax.models._expression import DELAY, MEMORY
     from fode_jax.models._syntax import calls_in
 
+    if model.positions:
+        # A column for each cell of each state is plenty.
+        return []
     present = {n: e for n, e in defined(model).items() if not calls_in(e.tree, DELAY, MEMORY)}
     return [name for name, e in present.items() if set(e.names) - {*model.parameters, "q"}]
 
@@ -102,6 +110,8 @@ def _solved(run: Run, derivative: Any, ts: Any, options: dict[str, Any]) -> Any:
 
     sol = run.model.simulate(derivative, ts, **run.with_start, **options)
     derived = run.model.derived(derivative, sol, **run.keywords)
+    for name, values in [pair for pair in derived.items() if pair[1].ndim == 2]:
+        derived |= zip((f"{name}[{x}]" for x in run.model.groups), values.T, strict=False)
     more = [derived[name] for name in _changing_definitions(run.model)]
     return dataclasses.replace(sol, ys=np.column_stack([sol.ys, *more]))
 

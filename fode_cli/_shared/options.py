@@ -183,7 +183,7 @@ def of_table(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 def names(items: Sequence[str] | None) -> list[str] | None:
     """Those of a list with commas, of a repeated option, or of both."""
-    parts = (part.strip() for item in items or () for part in item.split(","))
+    parts = (x.strip() for item in items or () for x in re.split(r",(?![^\[]*\])", item))
     return list(dict.fromkeys(filter(None, parts))) or None
 
 
@@ -237,6 +237,22 @@ def numbers(option: str, items: Sequence[str] | None, clock: Any = None) -> dict
 
         texts = {name: dated(text, clock) for name, text in texts.items()}
     return {name: number(option, text) for name, text in texts.items()}
+
+
+def values(
+    option: str, items: Sequence[str] | None, clock: Any, texts: bool = False
+) -> dict[str, Any]:
+    """For a model with groups or space: `numbers`, lists and CSV files, and perhaps any `texts`."""
+    from fode_inference._tables.arrays import is_array, read_array
+
+    return {
+        name: read_array(name, x)
+        if is_array(x)
+        else x
+        if texts
+        else numbers(option, [f"{name}={x}"], clock)[name]
+        for name, x in by_name(option, items).items()
+    }
 
 
 def doses(items: Sequence[str] | None, may_be_columns: bool = False) -> dict[str, Any] | None:

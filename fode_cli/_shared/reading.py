@@ -16,6 +16,15 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMES]) + more
 
 
+def _shown(value: Any, form: str = "g") -> str:
+    if not isinstance(value, list | dict):
+        return format(value, form)
+    first = next(iter(value.values() if isinstance(value, dict) else value), None)
+    if isinstance(first, list | dict):
+        return f"a table of {len(value)} by {len(first)}"
+    return f"{len(value)} values"
+
+
 def _parts(kinds: Mapping[str, Sequence[str]]) -> list[str]:
     return [f"{kind} {_listed(names)}" for kind, names in kinds.items() if names]
 
@@ -28,11 +37,15 @@ def say_how_it_was_read(source: str, file: Any, model: Any, values: Mapping[str,
         return
     model = with_given(model, {*file.params, *file.priors} - {"q"})
     orders = [x if isinstance(x, str) else f"{x:g}" for x in file.orders]
-    of_starts = used_by(map(str, file.y0.values()), {n: str(x) for n, x in file.helpers.items()})
+    texts = {name: x for name, x in file.helpers.items() if isinstance(x, str)}
+    of_starts = used_by([x for x in file.y0.values() if isinstance(x, str)], texts)
     kinds = {
-        "states": model.states,
+        "states": list(file.section.equations),
+        "groups": model.groups,
         "definitions": list(model.definitions),
-        "parameters": [f"{n} = {values[n]:g}" if n in values else n for n in model.parameters],
+        "parameters": [
+            f"{n} = {_shown(values[n])}" if n in values else n for n in model.parameters
+        ],
         "covariates": list(model.covariates),
     }
     parts = _parts(kinds)
@@ -43,8 +56,10 @@ def say_how_it_was_read(source: str, file: Any, model: Any, values: Mapping[str,
     parts += _parts(
         {
             "orders" if len(orders) > 1 else "order": orders,
-            "starts": [f"{state}(0) = {start}" for state, start in file.y0.items()],
-            "for the starts": [f"{n} = {x}" for n, x in file.helpers.items() if n in of_starts],
+            "starts": [f"{state}(0) = {_shown(start, '')}" for state, start in file.y0.items()],
+            "for the starts": [
+                f"{n} = {_shown(x, '')}" for n, x in file.helpers.items() if n in of_starts
+            ],
         }
     )
     complain(f"Read {Path(source).name}: {'; '.join(parts)}.")

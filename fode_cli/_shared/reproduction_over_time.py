@@ -54,9 +54,10 @@ def of_model(
     params = checked_params(model, run.params, run.scenario)
     values = scaled_params(model, params, derivative.q, run.scaling) | {TIME: ts}
     values |= {name: np.interp(ts, *series) for name, series in model.covariates.items()}
-    found, notes = over_time(model, ys, values)
+    found, shares, notes = over_time(model, ys, values)
     notes += [reproduction_wording.UNDER_MEMORY] if np.any(derivative.q != 1) else []
     table, crossings = pd.DataFrame({"time": ts, "R": found}), []
+    table[[f"share[{group}]" for group in model.groups]] = shares
     for i in np.flatnonzero(
         (found[:-1] >= 1) & (found[1:] < 1) | (found[:-1] < 1) & (found[1:] >= 1)
     ):

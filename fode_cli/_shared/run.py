@@ -13,6 +13,10 @@ from .console import complain, repeat_doubts
 from .reading import say_how_it_was_read
 
 
+def _without(values: Mapping[str, Any], wholes: Collection[str]) -> dict[str, Any]:
+    return {name: x for name, x in values.items() if name.partition("[")[0] not in wholes}
+
+
 class Run:
     def __init__(
         self,
@@ -27,18 +31,34 @@ class Run:
         infected: Sequence[str] | None = None,
         varied: Collection[str] = (),
         also_used: str = "",
+        named: str = "",
     ) -> None:
-        """A value of the file's is kept if an equation has its name, or the text `also_used`."""
+        """A value of the file's is kept if an equation has its name, or the text `also_used`.
+
+        The arrays and entries in the text `named` become parameters, whatever their size.
+        """
         opt.start_jax(device)
         from fode_inference._study.doses import with_numbers
         from fode_inference._study.model.model_file import read_model
 
         from fode_jax.models._definition import with_given
         from fode_jax.models._doses import with_parameters_of
+        from fode_jax.models._shapes import NAME_OR_ENTRY, bound
+        from fode_jax.models._structure import stem_of
 
         file = read_model(source)
         self._clock = file.clock
-        given, starts = opt.numbers("--param", params, self._clock), opt.numbers("--y0", y0)
+        if file.has_vectors:
+            given, starts = (
+                opt.values("--param", params, self._clock),
+                opt.values("--y0", y0, None, True),
+            )
+            # A whole vector replaces the file's entries of it too.
+            file = dataclasses.replace(
+                file, params=_without(file.params, given), y0=_without(file.y0, starts)
+            )
+        else:
+            given, starts = opt.numbers("--param", params, self._clock), opt.numbers("--y0", y0)
         self._file, self._given = dataclasses.replace(file, y0=file.y0 | starts), given
         self.y0 = self.starts({}, {})
         self._section = file.section
@@ -52,11 +72,15 @@ class Run:
             self.model = dataclasses.replace(self.model, infected=opt.names(infected) or ())
         self._doses = opt.doses(doses) or file.section.doses or {}
         listed = {state: own for state, own in self._doses.items() if not isinstance(own, str)}
-        self.model = with_parameters_of(self.model, with_numbers(listed, self.model, self._clock))
-        used = {*self.model.parameters, *re.findall(r"\w+", also_used)}
-        idle = {name: x for name, x in file.helpers.items() if name not in used}
+        if not file.has_vectors:
+            self.model = with_parameters_of(
+                self.model, with_numbers(listed, self.model, self._clock)
+            )
+        of_doses = str(listed) if file.has_vectors else ""
+        used = {*self.model.parameters, *re.findall(r"\w+", f"{also_used} {of_doses}")}
+        idle = {name: x for name, x in file.helpers.items() if stem_of(name) not in used}
         self.unused_values = {name: x for name, x in idle.items() if not isinstance(x, str)}
-        if unknown := [name for name in varied if name not in (*self.model.parameters, "q")]:
+        if unknown := [x for x in varied if stem_of(x) not in (*self.model.parameters, "q")]:
             message = unknown_name("parameter", unknown[0], self.model.parameters)
             raise ValueError(f"{message} To vary the order, call it q.")
         values = file.params | file.helpers | given
@@ -65,6 +89,13 @@ class Run:
         say_how_it_was_read(
             source, dataclasses.replace(file, helpers=idle), self.model, self.params
         )
+        if file.has_vectors and posterior is None:
+            entries = [*varied, *re.findall(NAME_OR_ENTRY, named)]
+            self.model, numbers, _ = bound(self.model, self.params, named=entries)
+            self.params = {name: float(x) for name, x in numbers.items()}
+            self.model = with_parameters_of(
+                self.model, with_numbers(listed, self.model, self._clock)
+            )
         self.scaling = scaling or file.section.scaling
         self.draws: Any = None
         self._fitted_order: str | None = None
@@ -191,7 +222,9 @@ class Run:
         result = load(folder)
         setup = record_of(result).setup
         theirs, ours = ((x.equations, x.definitions) for x in (result.model, self.model))
-        if theirs != ours:
+        if self._file.has_vectors and theirs[0] == ours[0]:
+            self.model, self.params, self.y0 = result.model, dict(self._given), {}
+        elif theirs != ours:
             raise ValueError(f"{folder} is a fit of another model. Give its study.toml as MODEL.")
         if setup.doses and not self._doses:
             raise ValueError(f"{folder} is a fit with doses. Give its study.toml, or --dose.")

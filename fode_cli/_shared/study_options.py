@@ -99,7 +99,8 @@ def study_of(
 
         file = read_model(model)
         named = file.section.model_dump(exclude_unset=True)
-        sections["model"] = {"name": None, "equations": None, "definitions": None} | named
+        of_text = "name", "equations", "definitions", "groups", "space", "boundary", "scalars"
+        sections["model"] = dict.fromkeys(of_text) | named
     if source.suffix.lower() == ".toml":
         study = Study.from_file(source)
     elif model is None:
@@ -119,13 +120,13 @@ def study_of(
     return study.updated(**sections, observe=entries)
 
 
-def _constants(file: Any) -> dict[str, float]:
-    """The values that a fit keeps: one for pi, and Euler's number."""
+def _constants(file: Any) -> dict[str, Any]:
+    """The values that a fit keeps: one for pi, Euler's number, and any vectors and matrices."""
     from fode_jax.models._expression import CONSTANTS
 
-    return {
-        n: float(x) for n, x in file.params.items() if n in CONSTANTS or (n, x) == ("e", math.e)
-    }
+    arrays = {name: x for name, x in file.params.items() if isinstance(x, list | dict)}
+    kept = {n: x for n, x in file.params.items() if n in CONSTANTS or (n, x) == ("e", math.e)}
+    return {name: float(x) for name, x in kept.items() if name not in arrays} | arrays
 
 
 def _mention_what_is_not_used(name: str, file: Any) -> None:

@@ -19,6 +19,7 @@ from .._derivatives import Caputo, Conformable, Derivative, kernel_of
 from .._solvers.kernel.exponentials import Tables
 from .._solvers.kernel.memory import Resolution
 from .._solvers.kernel.meshes import merge_edges
+from .._solvers.numerics.linear import FEW_STATES
 from .._solvers.problem.arrays import as_array, as_times
 from .._solvers.problem.forms import SharedClockConformable
 from .._solvers.problem.inputs import longest_step, make_problem, relative_tolerance, validity
@@ -30,7 +31,6 @@ from .._solvers.solve import STEPS_WITH_THRESHOLDS, step_limit
 from .._solvers.stepping.method import Collocation, choose_resolution
 from .._support.names import require_known
 from .._support.precision import setting
-from .._solvers.numerics.linear import FEW_STATES
 from ..models._binding import (
     checked_params,
     checked_start,

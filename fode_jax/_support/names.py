@@ -54,10 +54,8 @@ def derivative_named(name: str) -> str:
 
 def plain_name(name: str, states: Collection[str]) -> str:
     """A quantity's name for reading. `R_0` is where R starts, and no reproduction number."""
-    stem, bracket, group = name.partition("[")
-    if stem.endswith("_0") and stem.removesuffix("_0") in states:
-        return f"start of {stem.removesuffix('_0')}{bracket}{group}"
-    return name
+    start = re.fullmatch(r"(\w+(?:\[[^\]]*\])?)_0(\[.*)?", name, re.DOTALL)
+    return f"start of {start[1]}{start[2] or ''}" if start and start[1] in states else name
 
 
 def as_cell(text: str) -> str:

@@ -10,7 +10,9 @@ from .._support.errors import prefixed
 from ._equations import Equations, only_as_order
 from ._expression import CONSTANTS, ORDER, SWITCHES, TIME, Expression
 from ._statements import START, Statement, statements_of
-from ._syntax import Call, dates_in, names_in, parse, walk
+from ._structure import stem_of
+from ._structured import ENTRY_TEXT
+from ._syntax import Call, Name, Node, dates_in, names_in, parse, rewritten, walk
 
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
 _ZEROS = ("_0", "0", "₀")
@@ -27,7 +29,13 @@ class Pasted:
     orders: tuple[float | str, ...] = ()
 
 
-def _by_name(statements: list[Statement]) -> dict[str, str]:
+def _tree(text: str) -> Node:
+    """For finding its words, with an entry as its whole vector."""
+    tree = parse(text, ENTRY_TEXT)
+    return rewritten(tree, lambda x: Name(stem_of(x.name)) if isinstance(x, Name) else x)
+
+
+def _by_name(statements: list[Statement], has_vectors: bool) -> dict[str, str]:
     found: dict[str, str] = {}
     for statement in statements:
         if statement.name in found:
@@ -36,20 +44,20 @@ def _by_name(statements: list[Statement]) -> dict[str, str]:
                 "one already. A start is written as in N(0) = 2."
             )
         with prefixed(f"Line {statement.line}"):
-            parse(statement.text)
+            parse(statement.text, ENTRY_TEXT if has_vectors else None)
         found[statement.name] = statement.text
     return found
 
 
 def _is_number(text: str, taken: set[str]) -> bool:
-    tree = parse(text)
+    tree = _tree(text)
     calls = {node.function for node in walk(tree) if isinstance(node, Call)}
     names = set(names_in(tree)) - (set(CONSTANTS) - taken)
     return not (names or calls & {*taken, *SWITCHES} or dates_in(tree))
 
 
 def _words(text: str) -> list[str]:
-    tree = parse(text)
+    tree = _tree(text)
     return [*names_in(tree), *(node.function for node in walk(tree) if isinstance(node, Call))]
 
 
@@ -98,7 +106,7 @@ def _named_starts(
     # R0 is the reproduction number too. It is a start if it is 0, or is written like the others.
     if name := found.get("R"):
         rest = [*written.values(), *(start for state, start in found.items() if state != "R")]
-        if names := set(names_in(parse(others[name]))):
+        if names := set(names_in(_tree(others[name]))):
             is_start = names & needed <= used_by(rest, others)
         else:
             is_start = not written or Expression(others[name])({}) == 0
@@ -107,7 +115,7 @@ def _named_starts(
     return found
 
 
-def read_pasted(text: str) -> Pasted:
+def read_pasted(text: str, has_vectors: bool = False) -> Pasted:
     statements = statements_of(text)
     # With no derivative written out, each bare line is one.
     of_states = "derivative" if any(x.kind == "derivative" for x in statements) else "bare"
@@ -115,10 +123,10 @@ def read_pasted(text: str) -> Pasted:
     states = [x.name for x in statements if x.kind == of_states]
     statements = [_spelt_out(x, names, states) for x in statements]
     derivatives = [x for x in statements if x.kind == of_states]
-    equations = _by_name(derivatives)
-    lines = _by_name([x for x in statements if x.kind != "start"])
+    equations = _by_name(derivatives, has_vectors)
+    lines = _by_name([x for x in statements if x.kind != "start"], has_vectors)
     others = {name: right for name, right in lines.items() if name not in equations}
-    starts = _by_name([x for x in statements if x.kind == "start"])
+    starts = _by_name([x for x in statements if x.kind == "start"], has_vectors)
     if stray := [name for name in starts if name not in equations]:
         raise ValueError(f"{stray[0]} has a start but no equation, such as d{stray[0]}/dt = ...")
     starts |= _named_starts(equations, others, starts)
@@ -166,7 +174,7 @@ def _with_orders(pasted: Pasted, derivatives: list[Statement]) -> Pasted:
     words = used_by([*pasted.equations.values(), *rest], pasted.definitions)
     spent = of_orders - words - used_by(pasted.starts.values(), pasted.definitions)
     definitions = {name: x for name, x in pasted.definitions.items() if name not in spent}
-    trees = [parse(right) for right in (*pasted.equations.values(), *definitions.values())]
+    trees = [_tree(right) for right in (*pasted.equations.values(), *definitions.values())]
 
     # A symbol that is a factor too, as q is in a catch q*E*N, is a parameter there.
     powers = [x for x in named if x in words and all(only_as_order(tree, x) for tree in trees)]

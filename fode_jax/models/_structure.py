@@ -33,7 +33,9 @@ def stem_of(name: str) -> str:
 
 def times_vector(matrix: Any, vector: Any) -> Any:
     """A small product is written out, so that XLA can compile it into the solver's loop."""
-    return jnp.dot(matrix, vector) if len(vector) > _FEW else fold(jnp.add, matrix * vector[None], 1)
+    return (
+        jnp.dot(matrix, vector) if len(vector) > _FEW else fold(jnp.add, matrix * vector[None], 1)
+    )
 
 
 class Structure:

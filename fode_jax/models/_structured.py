@@ -35,12 +35,24 @@ from ._expression import (
     Expression,
 )
 from ._structure import Grid, Structure, times_vector
-from ._syntax import Call, Name, Node, Number, call, calls_in, names_in, parse, quoted, rewritten
+from ._syntax import (
+    INDEXED,
+    Call,
+    Name,
+    Node,
+    Number,
+    call,
+    calls_in,
+    names_in,
+    parse,
+    quoted,
+    rewritten,
+)
 
-# `x[child]`, but neither `exp[x]` nor `N[t - 1]`, whose brackets are round ones in a paper's style.
+# `x[child]` or `(a*x)[child]`, but neither `exp[x]` nor `N[t - 1]`, as a paper may print them.
 ENTRY_TEXT = re.compile(
     rf"(?<![\w.])(?!(?:{'|'.join([*FUNCTIONS, 'sum', 'laplacian'])})\[)"
-    r"([^\W\d_]\w*\[(?!\s*t\s*[-−–\]])[^\[\]]*\]\w*)"
+    r"((?:[^\W\d_]\w*|(?<=\)))\[(?!\s*t\s*[-−–\]])[^\[\]]*\]\w*)"
 )
 
 
@@ -87,6 +99,7 @@ class StructuredEquations(Equations):
     ) -> None:
         require_known("state", scalars, equations)
         self.structure, self.vectors = structure, [x for x in equations if x not in scalars]
+        self._replaced: Mapping[str, Node] = {}
         super().__init__(equations, definitions, covariates)
         self.positions = {n: x for n, x in structure.positions.items() if n not in self._moving}
         sizes = [structure.size if state in self.vectors else 1 for state in equations]
@@ -117,11 +130,35 @@ class StructuredEquations(Equations):
                 stem, _, labels = node.name[:-1].partition("[")
                 with prefixed(f"In {quoted(text)}"):
                     return call(ENTRY, Name(stem), *map(Number, self.structure.index(labels)))
+            if isinstance(node, Call) and node.function == INDEXED:
+                inner, entry = node.arguments
+                assert isinstance(entry, Call)
+                return call(ENTRY, inner, *entry.arguments[1:])
             if isinstance(node, Call) and node.function in ("sum", "laplacian"):
                 return call(f"#{node.function}", *node.arguments, keywords=node.keywords)
             return node
 
-        return rewritten(tree, changed)
+        return self._with_replacements(rewritten(tree, changed))
+
+    def _with_replacements(self, tree: Node) -> Node:
+        return rewritten(
+            tree, lambda x: self._replaced.get(x.name, x) if isinstance(x, Name) else x
+        )
+
+    def with_replaced(self, name: str, definition: str, text: str) -> "StructuredEquations":
+        """With this text, which is also a new definition, wherever a parameter stands."""
+        new = self.read_whole(text)
+        changed = self._changed(_replaced={name: new.tree})
+
+        def each(texts: Mapping[str, Expression]) -> dict[str, Expression]:
+            replace = changed._with_replacements  # noqa: SLF001 - another of this class
+            return {key: Expression(x.text, replace(x.tree)) for key, x in texts.items()}
+
+        return self._changed(
+            written=each(self.written),
+            written_definitions=each(self.written_definitions) | {definition: new},
+            _replaced={**self._replaced, name: new.tree},
+        )
 
     @functools.cached_property
     def matrices(self) -> set[str]:

@@ -11,6 +11,7 @@ from typing import NoReturn
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
 MAX_DEPTH = 250
+INDEXED = "#indexed"
 
 _YEAR, _DAY = r"(?:1[6-9]|2[01])\d\d", r"(?:0?[1-9]|[12]\d|3[01])"
 _MONTH_NAME = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
@@ -208,7 +209,7 @@ class _Parser:
         kind, token = self.tokens[self.position]
         if self.take("("):
             node = self.sum()
-            return node if self.take(")") else self.unexpected()
+            return self.indexed(node) if self.take(")") else self.unexpected()
         if kind not in ("number", "name", "date"):
             self.unexpected()
         self.position += 1
@@ -218,7 +219,13 @@ class _Parser:
             if not math.isfinite(float(token)):
                 self.fail(f"the number {quoted(token)} is too large.")
             return Number(float(token))
-        return self.arguments(token) if self.take("(") else Name(token)
+        return self.indexed(self.arguments(token)) if self.take("(") else Name(token)
+
+    def indexed(self, node: Node) -> Node:
+        """With any label that follows its closing bracket."""
+        if not self.peek().startswith("["):
+            return node
+        return self.call(INDEXED, node, Name(self.take(self.peek()) or ""))
 
     def arguments(self, function: str) -> Call:
         positional, keywords = [], []

@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -70,7 +71,10 @@ def share_colours(figures: Iterable[Figure], new: Figure) -> None:
         _taken[new] = _taken.setdefault(first, {})
 
 
-def order_style(ax: Axes, order: Hashable) -> dict[str, Any]:
+def order_style(ax: Axes, order: Any) -> dict[str, Any]:
+    """For one order, or one for each state."""
+    orders = np.ravel(order).tolist()
+    order = orders[0] if len(set(orders)) == 1 else tuple(orders)
     place = _place(ax, "order", order, _USUAL_ORDERS, len(_OF_ORDERS))
     return {"color": _OF_ORDERS[place % len(_OF_ORDERS)], "linestyle": DASHES[place % len(DASHES)]}
 

@@ -30,8 +30,7 @@ def _columns(solution: "Solution", states: Sequence[str] | None) -> dict[str, np
 def _style(ax: Axes, order: Any, given: dict[str, Any]) -> dict[str, Any]:
     if order is None:
         return line_style(len(ax.lines)) | given
-    orders = np.ravel(order).tolist()
-    return order_style(ax, orders[0] if len(set(orders)) == 1 else tuple(orders)) | given
+    return order_style(ax, order) | given
 
 
 def time_series(

@@ -49,17 +49,17 @@ def test_r_is_that_of_the_textbook(name):
     equations, infected, formula = CASES[name]
     ys, values = points(model := fj.Model.from_equations(equations, infected=list(infected)))
     expected = model.function.read(formula)(values | dict(zip(model.states, ys.T.mT, strict=True)))
-    found, doubts = over_time(model, ys, values)
+    found, _, doubts = over_time(model, ys, values)
     np.testing.assert_allclose(found, expected, rtol=1e-9)
     assert not doubts
 
 
 def test_what_is_left_out_is_said():
     model = fj.Model.from_equations({"I": "b*I - b*I^2 - g*I"}, infected=["I"])
-    assert "second order" in over_time(model, *points(model))[1][0]
+    assert "second order" in over_time(model, *points(model))[2][0]
     text = fj.Model.from_equations(SIR)
     python = fj.Model(lambda *x: text.function(*x), ["S", "I"], ["b", "g"], infected=["I"])
-    (ys, values), (found, doubts) = points(python), over_time(python, *points(python))
+    (ys, values), (found, _, doubts) = points(python), over_time(python, *points(python))
     np.testing.assert_allclose(found, values["b"] * ys[..., 0] / values["g"])
     assert "Python" in doubts[0]
 

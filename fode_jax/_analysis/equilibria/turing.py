@@ -277,7 +277,8 @@ def _analysis(
     followed: Equilibrium | None = None,
 ) -> Turing:
     params = checked_params(model, params, None)
-    if fields := [name for name, value in params.items() if np.ndim(value)]:
+    held = getattr(model.function, "arrays", None) or ()
+    if fields := [*held, *(name for name, value in params.items() if np.ndim(value))]:
         raise ValueError(f"{_NOT_UNIFORM}Give {fields[0]} as a single number.")
     effective = scaled_params(model, params, derivative.q, scaling)
     plain = _well_mixed(model, tuple(effective))

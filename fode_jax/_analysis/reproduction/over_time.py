@@ -26,6 +26,7 @@ from ..equilibria.linearisation import linearise
 from ..equilibria.search.probes import in_chunks
 from .infections import choose_rule, split_gains
 from .next_generation import require_complete
+from .shares import group_shares
 
 _ENTRIES_IN_A_CHUNK = 16_384
 # The split is chosen at so many points, since at any one the transmission may be switched off.
@@ -159,8 +160,11 @@ def _radii(new: np.ndarray, transitions: np.ndarray) -> np.ndarray:
 @in_float64
 def over_time(
     model: Model, ys: Float[np.ndarray, "*batch state"], values: Mapping[str, Any]
-) -> tuple[Float[np.ndarray, "*batch"], list[str]]:
-    """R at each point, with any doubts about it. `values` has t and all that the equations name."""
+) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch group"], list[str]]:
+    """R at each point, each group's share of it, and any doubts.
+
+    `values` has t and all that the equations name.
+    """
     if not model.infected:
         raise ValueError(
             'R(t) needs the states that carry the disease: infected = ["E", "I"] under [model].'
@@ -178,15 +182,19 @@ def over_time(
         hosts[list(frozen.rows)] = 0
         require_complete(model, hosts, jacobian, list(frozen.rows))
         rules.append(choose_rule(frozen.model, frozen.rows, free, params))
-    doubts = []
+    doubts, shares = [], np.full((len(inputs), len(model.groups)), np.nan)
     if rules:
         matrices = functools.partial(_matrices, frozen, min(rules, key=lambda rule: rule.value))
         chunk = math.ceil(_ENTRIES_IN_A_CHUNK / len(model.states) ** 2)
         new, transitions, is_lost = in_chunks(matrices, (ys[solved], inputs[solved]), chunk)
         found[solved], doubts = _radii(new, transitions), frozen.doubts(is_lost.any(axis=0))
+        if model.groups:
+            known = np.isfinite(found[solved])
+            generations = new[known] @ np.linalg.inv(transitions[known])
+            shares[solved[known]] = group_shares(model, frozen.rows, generations)[0]
     if not np.nanmax(found, initial=0) > 0:
         raise ValueError(
             f"R(t) is not defined: either {', '.join(model.infected)} cause no new infections, or "
             "they would not die out without them. Check which states are named as infected."
         )
-    return found.reshape(shape), doubts
+    return found.reshape(shape), shares.reshape(*shape, len(model.groups)), doubts

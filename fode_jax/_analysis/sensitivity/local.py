@@ -12,10 +12,10 @@ import xarray as xr
 
 from ..._batches.inputs import SUMMARIES, Inputs, summarise
 from ..._derivatives import Derivative, FluxMemory
+from ..._solvers.numerics.linear import FEW_STATES
 from ..._solvers.solution import SolveError
 from ..._support.names import require_known
 from ..._support.precision import in_float64
-from ..._solvers.numerics.linear import FEW_STATES
 from ...models._alike import stacked
 from ...models._binding import scaled_params
 from ...models._definition import implied_names, read_each, read_expression, switch_parameters

@@ -161,7 +161,9 @@ def _series(
 def _shown(record: Record, most: int) -> Scalars:
     """Shared quantities first, then those of single groups."""
     axes = record.setup.axes
-    numbers = {name: x for name, x in record.numbers.items() if name.partition("[")[0] not in axes}
+    numbers = {
+        name: x for name, x in record.numbers.items() if record.setup.quantity(name) not in axes
+    }
     return {name: numbers[name] for name in sorted(numbers, key=lambda name: "[" in name)[:most]}
 
 
@@ -176,7 +178,7 @@ def _marginal(
 ) -> figures.Marginal:
     low, high = np.quantile(draws, [0.002, 0.998])
     heights, edges = np.histogram(draws, 36, (low, high), density=True)
-    quantity, label = name.partition("[")[0], setup.label(name)
+    quantity, label = setup.quantity(name), setup.label(name)
     if quantity.endswith("_by_group"):
         return figures.Marginal(label, edges, heights, None)
     margin, sample = (high - low) / 2, priors[quantity]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._results.record import Record
 from .._study.fluxes import order_of_flux
+from .._study.model.groups import is_offset
 from .._study.model.time_varying import curve_name
 from .._study.observations.observation import Observation
 from .._study.observations.reporting import Lag
@@ -96,8 +97,9 @@ def estimates(record: Record) -> pd.DataFrame:
         record.setup.fractional_rates,
     )
     hidden = [*map(curve_name, record.setup.time_varying), *record.setup.past_levels]
-    table = table[[name.partition("[")[0] not in hidden for name in table.index]]
-    names = [name.partition("[")[0].removesuffix("_by_group") for name in table.index]
+    hidden += [name for name in record.setup.priors if is_offset(record.setup.study.model, name)]
+    table = table[[record.setup.quantity(name) not in hidden for name in table.index]]
+    names = [record.setup.quantity(name).removesuffix("_by_group") for name in table.index]
     if set(names) & set(powers):
         table = table.assign(unit=[_unit(powers[name]) if name in powers else "" for name in names])
     return table.rename(index=lambda name: _with_its_key(record, name))

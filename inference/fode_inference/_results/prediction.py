@@ -14,7 +14,7 @@ from fode_jax._decisions.ensemble import Calendar
 from fode_jax._support.intervals import tails
 from fode_jax._support.names import require_known
 from fode_jax.models._binding import require_covariates
-from fode_jax.models._definition import unscaled_parameters
+from fode_jax.models._definition import parse_for, unscaled_parameters
 from fode_jax.models._expression import TIME, Expression
 
 from .._density.choice import paths_of
@@ -68,13 +68,17 @@ def many_replicates(
 
 def _changes(setup: Setup, changes: Mapping[Any, Mapping[str, Any]]) -> Changes:
     parsed, clock = [], clock_of(setup.table)
+
+    def read(text: str) -> Expression:
+        return Expression(text, parse_for(setup.model, text))
+
     for time, change in changes.items():
         if not isinstance(change, Mapping):
             raise ValueError(
                 'Write changes as {time: {parameter: value}}: {1925: {"alpha": "alpha/2"}}.'
             )
         new = {
-            name: Expression(dated(x, clock) if isinstance(x, str) else repr(clock.time(x, name)))
+            name: read(dated(x, clock) if isinstance(x, str) else repr(clock.time(x, name)))
             for name, x in change.items()
         }
         require_known(
@@ -193,7 +197,7 @@ def predict(record: Record, ts: Any, **options: Any) -> xr.Dataset:
 
 def reproduction_number(record: Record, ts: Any, **options: Any) -> xr.DataArray:
     setup, found = record.setup, _simulate(record, ts, **options)
-    draws, doubts = along(setup, found.values, found.path, found.changes, found.ts)
+    draws, _, doubts = along(setup, found.values, found.path, found.changes, found.ts)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
     return found.labelled({"R": draws}, setup)["R"]
@@ -211,8 +215,7 @@ def reproduction_summary(record: Record, until: float) -> Reproduction:
         times = np.union1d(times, np.hstack([*own_times(setup, until).values()]))
         times = np.r_[times[times < until], until]
     _, values, path, *_ = _simulate(record, times, draws=_SUMMARISED_DRAWS)
-    draws, doubts = along(setup, values, path, (), times)
-    return Reproduction.of(draws, times, doubts)
+    return Reproduction.of(*along(setup, values, path, (), times), times)
 
 
 def bands(record: Record, ts: Any, level: float, **options: Any) -> pd.DataFrame:

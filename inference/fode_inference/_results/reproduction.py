@@ -35,8 +35,10 @@ def along(
     path: ModelPath,
     changes: Changes,
     ts: np.ndarray,
-) -> tuple[Float[np.ndarray, "draw group time"], list[str]]:
-    """R on a path, with any doubts about it."""
+) -> tuple[
+    Float[np.ndarray, "draw group time"], Float[np.ndarray, "draw group time part"], list[str]
+]:
+    """R on a path, with the share of each of the model's groups, and with any doubts about it."""
     return over_time(setup.model, path.states, in_force(setup, values, path.curves, changes, ts)[1])
 
 
@@ -56,7 +58,11 @@ class Reproduction:
 
     @classmethod
     def of(
-        cls, draws: Float[np.ndarray, "draw group time"], times: np.ndarray, doubts: Sequence[str]
+        cls,
+        draws: Float[np.ndarray, "draw group time"],
+        shares: Float[np.ndarray, "draw group time part"],
+        doubts: Sequence[str],
+        times: np.ndarray,
     ) -> "Reproduction":
         is_whole = np.isfinite(draws).all(axis=(1, 2))
         if is_whole.mean() < _SURE:
@@ -76,6 +82,8 @@ class Reproduction:
             # The series, 1 for a rise and -1 for a fall, and the time at each level.
             "crossings": (("crossing", "fact"), np.reshape(crossings, (-1, 2 + len(BAND_LEVELS)))),
         }
+        if shares.size:
+            variables["share"] = (("series", "time", "part"), shares[is_whole].mean(axis=0))
         coords = {"level": list(BAND_LEVELS), "time": times}
         return cls(xr.Dataset(variables, coords, {"doubts": " ".join(doubts)}))
 
@@ -85,7 +93,8 @@ class Reproduction:
     ) -> "Reproduction":
         """From the path that a fit solved for its figure, whose `times` are dense."""
         wanted, (count, groups, _, _) = summary_times(setup), path.states.shape
-        most = max(_MOST_VALUES // (groups * len(wanted)), _FEWEST_DRAWS)
+        cost = groups * len(wanted) * max(len(setup.model.groups), 1) ** 2
+        most = max(_MOST_VALUES // cost, _FEWEST_DRAWS)
         kept = np.flatnonzero(path.ok)[:: math.ceil(count / most)]
         values = {name: x[kept] if x.ndim > 1 else x for name, x in values.items()}
         states = path.states[kept]
@@ -100,8 +109,7 @@ class Reproduction:
             name: Spline(own).curves(values[coefficients_name(name)], wanted)
             for name, own in setup.time_varying.items()
         }
-        draws, doubts = along(setup, values, ModelPath({}, states, curves), (), wanted)
-        return cls.of(draws, wanted, doubts)
+        return cls.of(*along(setup, values, ModelPath({}, states, curves), (), wanted), wanted)
 
     @property
     def times(self) -> Float[np.ndarray, " time"]:
@@ -128,7 +136,10 @@ class Reproduction:
         if setup.table.start is not None:
             columns["date"] = np.array(list(map(clock_of(setup.table).text, times)))
         columns |= zip(("q05", "q50", "q95"), self.band.reshape(3, -1), strict=True)
-        return pd.DataFrame(columns | {"p_below_1": self.below_one.ravel()})
+        columns["p_below_1"] = self.below_one.ravel()
+        for i, group in enumerate(setup.model.groups):
+            columns[f"share[{group}]"] = self.stored["share"].values[..., i].ravel()
+        return pd.DataFrame(columns)
 
 
 def _crossings(draws: Float[np.ndarray, "draw time"], times: np.ndarray) -> list[list[float]]:

@@ -167,6 +167,10 @@ def by_series(setup: Setup, names: Sequence[str]) -> Setup:
 def own_rivals(setup: Setup) -> dict[str, Setup]:
     """Those that the study lists, by their labels."""
     listed, found = setup.study.model.rivals, {}
+    if isinstance(listed, list) and listed and setup.model.groups:
+        raise ValueError(
+            "A model with groups takes no rivals of your own. Fit each too, and compare the fits."
+        )
     for number, rival in enumerate(listed if isinstance(listed, list) else [], 1):
         label = rival.label or rival.name or f"rival {number}"
         with within(f"the rival {label[:60]!r}"):

@@ -135,6 +135,11 @@ class Setup:
         days = {o.name: o.weekdays.labels for o in self.observations if o.weekdays}
         return {**curves, **{weekday_name(name): ("weekday", x) for name, x in days.items()}}
 
+    def quantity(self, name: str) -> str:
+        """The quantity of one number in a summary: `r` for `r[A]`, its value in series A."""
+        own = (x for x in (name, name.rpartition("[")[0]) if x in self.priors)
+        return next(own, name.partition("[")[0])
+
     def label(self, name: str) -> str:
         """A quantity's name for reading."""
         return plain_name(name, self.model.states)

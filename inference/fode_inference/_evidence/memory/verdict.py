@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from fode_jax._solvers.numerics.linear import FEW_STATES
 from fode_jax._support.progress import Update
 
 from ..._density.posterior import Posterior
@@ -111,6 +112,11 @@ def _without_rivals(case: Case) -> Memory | None:
         # The rivals of such a model take minutes, and could not change the answer.
         names = " and ".join(setup.time_varying)
         return _memory("unclear", *sound_odds, f"Changes in {names} can imitate memory.", *past)
+    if setup.model.groups and len(setup.model.states) > FEW_STATES:
+        too_many = (
+            f"The rivals, which would test that, take groups with at most {FEW_STATES} states."
+        )
+        return _memory("unclear", *sound_odds, too_many, *past)
     if setup.study.model.rivals is False:
         skipped = "The rivals, which would test that, were skipped."
         return _memory("unclear", *sound_odds, skipped, *past)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import fode_jax as fj
 from fode_jax._derivatives import BY_NAME, NonSingular
 from fode_jax._solvers.schemes import SCHEMES, derivative_of
-from fode_jax.models._definition import uses_order
+from fode_jax.models._definition import structured, uses_order
 from fode_jax.models._equations import Equations
 from fode_jax.models._expression import TIME, Expression
+from fode_jax.models._shapes import is_unbound
 
 from ..._tables.options import Options
 from ..._tables.reading import read_with
@@ -56,7 +57,13 @@ def build_model(
     }
     if section.equations is not None:
         model = fj.Model.from_equations(
-            section.equations, definitions=section.definitions or {}, covariates=covariates
+            section.equations,
+            definitions=section.definitions or {},
+            covariates=covariates,
+            groups=section.groups,
+            space=section.space,
+            boundary=section.boundary,
+            scalars=section.scalars or (),
         )
         assert isinstance(model.function, Equations)
         if unused := set(covariates) - set(model.function.names):
@@ -89,11 +96,19 @@ def as_text_section(section: ModelSection, model: fj.Model) -> dict[str, Any]:
         return {}
     if model.name in fj.models.names() and model.function is fj.models.get(model.name).function:
         source: dict[str, Any] = {"name": model.name}
-    elif model.equations is not None and not model.covariates:
+    elif (
+        model.equations is not None
+        and not model.covariates
+        and (is_unbound(model) or not structured(model))
+    ):
         source = {
             "equations": dict(model.equations),
             "definitions": dict(model.definitions) or None,
         }
+        if function := structured(model):
+            movement = getattr(function.structure, "movement", None)
+            source["groups"], source["space"] = list(model.groups), movement
+            source["scalars"] = [x for x in function.written if x not in function.vectors] or None
     else:
         return {}
     rates = None if model.rates is None else list(model.rates)

@@ -20,6 +20,7 @@ from ..dates import dated_study
 from ..doses import in_listed_order, read_doses, require_in_order, with_numbers
 from ..laws import LAWS
 from ..model import past, treatments
+from ..model.groups import in_single_numbers
 from ..model.process_noise import noisy_states
 from ..model.system import (
     Operator,
@@ -73,6 +74,8 @@ def prepare(
             n: treatments.read_covariate(table, n, labels) for n in study.model.covariates
         }
         model = with_given(build_model(study.model, table, covariates), set(study.priors) - {"q"})
+        as_text = as_text_section(study.model, model)
+        study, model = in_single_numbers(study, model, table)
         operator = Operator(study.model, model)
         has_past = past.is_fitted(study.model, model)
     scheme = fixed_step_scheme(study.solver, study.model.derivative)
@@ -126,7 +129,7 @@ def prepare(
             "breaks": break_numbers(study.model, table),
             "doses": study.model.doses and with_numbers(study.model.doses, model, clock_of(table)),
         }
-        | as_text_section(study.model, model),
+        | as_text,
         observe={
             key: dict(entry)
             | {"noise": o.noise, "of": None if o.is_incidence else o.expression.text}

@@ -16,6 +16,7 @@ from fode_jax.models._syntax import Name, calls_in, names_in
 from ..dates import require_whole_years
 from ..doses import Regimen
 from ..model import past
+from ..model.groups import pooling_prior
 from ..model.process_noise import sd_name
 from ..model.system import Operator
 from ..model.time_varying import require_conjugate, roughness_name, roughness_prior
@@ -41,7 +42,7 @@ class Quantities:
         from_table: Mapping[str, np.ndarray],
         doses: Sequence[Regimen],
     ) -> None:
-        self._doses, self._origin = doses, origin
+        self._doses, self._origin, self._section = doses, origin, study.model
         self.model, self.operator, self.observations = model, operator, observations
         self.from_table = dict(from_table)
         # For each level of an unknown past, its state.
@@ -207,6 +208,8 @@ class Quantities:
             return self._default_level(name, texts)
         if name in self.operator.order_names:
             return default_priors.ORDER
+        if (of_pooling := pooling_prior(self._section, name)) is not None:
+            return of_pooling
         if name in self._roughness:
             return roughness_prior(self._roughness[name])
         if name in self._noise_sds:

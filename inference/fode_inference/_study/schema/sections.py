@@ -14,6 +14,7 @@ from pydantic import Field
 from fode_jax._support.errors import prefixed
 from fode_jax._support.names import derivative_named, unknown_name
 
+from ..._tables.arrays import is_array, read_array
 from ..laws import LAWS
 from .study_file import located, read_toml
 
@@ -139,6 +140,13 @@ class ModelSection(_Section):
     name: str | None = None
     equations: dict[str, str] | None = None
     definitions: dict[str, str] | None = None
+    groups: list[str] | None = None
+    space: list[Any] | dict[str, Any] | None = None
+    boundary: str | Number | list[str | Number] | dict[str, Any] | None = None
+    scalars: list[str] | None = None
+    # Known vectors and matrices. Those that are given among the priors come here.
+    values: dict[str, Any] | None = None
+    by_group: dict[str, Literal["shared", "separate", "pooled"]] | None = None
     python: Any = Field(default=None, exclude=True, repr=False)
     derivative: DerivativeName = "caputo"
     orders: Literal["shared", "per_state"] = "shared"
@@ -159,6 +167,37 @@ class ModelSection(_Section):
     process_noise: bool | list[str] | None = None
     rivals: bool | list[RivalSection] | None = None
     time_varying: dict[str, VaryingSection] | None = None
+
+    @pydantic.field_validator("groups", mode="before")
+    @classmethod
+    def _are_labels(cls, given: Any) -> Any:
+        return [str(x) for x in given] if isinstance(given, list | tuple | range) else given
+
+    @pydantic.field_validator("space", mode="before")
+    @classmethod
+    def _is_axes_or_matrix(cls, given: Any) -> Any:
+        return read_array("space", given) if is_array(given) else given
+
+    @pydantic.field_validator("values", mode="before")
+    @classmethod
+    def _are_arrays(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        if others := [name for name, x in given.items() if not is_array(x)]:
+            raise ValueError(
+                f"{others[0]} must be a list or a CSV file. A number goes under [priors]."
+            )
+        return {name: read_array(name, x) for name, x in given.items()}
+
+    @pydantic.field_validator("by_group", mode="before")
+    @classmethod
+    def _says_how(cls, given: Any) -> Any:
+        hows = given.values() if isinstance(given, Mapping) else [given] * (given is not None)
+        if not all(
+            isinstance(given, Mapping) and how in ("shared", "separate", "pooled") for how in hows
+        ):
+            raise ValueError('Say how each differs: {beta = "separate", gamma = "pooled"}.')
+        return {name: how for name, how in (given or {}).items() if how != "shared"} or None
 
     @pydantic.field_validator("time_varying", mode="before")
     @classmethod
@@ -194,6 +233,8 @@ class ModelSection(_Section):
             raise ValueError('Give either name = "..." or a [model.equations] table.')
         if self.definitions and self.equations is None:
             raise ValueError("Definitions go with a [model.equations] table.")
+        if (self.groups or self.space or self.boundary or self.scalars) and not self.equations:
+            raise ValueError("Groups and space go with a [model.equations] table.")
         return self
 
 
@@ -340,7 +381,11 @@ def _expanded(sections: dict[str, Any]) -> dict[str, Any]:
     if model is not None and not isinstance(model, Mapping | ModelSection):
         full["model"] = {"name" if isinstance(model, str) else "python": model}
     if isinstance(priors := sections.get("priors"), Mapping):
-        full["priors"] = _dates_as_text(priors)
+        arrays = {name: x for name, x in priors.items() if is_array(x)}
+        full["priors"] = _dates_as_text({n: x for n, x in priors.items() if n not in arrays})
+        if arrays and model is not None:
+            section = dict(full["model"])
+            full["model"] = section | {"values": {**(section.get("values") or {}), **arrays}}
     if isinstance(observe, Mapping):
         full["observe"] = {k: {"of": v} if isinstance(v, str) else v for k, v in observe.items()}
     return full

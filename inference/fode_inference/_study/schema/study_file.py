@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ..._tables.arrays import is_array, read_array
 from ..._tables.files import decode, read_bytes
 
 STUDY_FORMAT_VERSION = 1
@@ -29,7 +30,10 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def located(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The sections of a file in `folder`, with the path of its table made whole."""
+    """The sections of a file in `folder`, with the path of its table made whole.
+
+    The files of vectors and matrices are read, so that a study holds their numbers.
+    """
     version = sections.pop("format_version", 1)
     if version not in range(1, STUDY_FORMAT_VERSION + 1):
         raise ValueError(f"format_version {version!r} needs a newer fode-jax.")
@@ -38,4 +42,10 @@ def located(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
         data = sections["data"] = {"file": data}
     if isinstance(data, dict) and isinstance(data.get("file"), str):
         data["file"] = folder / os.path.expanduser(data["file"].replace("\\", "/"))
+    model = sections["model"] if isinstance(sections.get("model"), dict) else {}
+    own = [sections.get(key) for key in ("priors", "params", "y0")] + [model.get("values")]
+    places = [(table, name) for table in own if isinstance(table, dict) for name in table]
+    for table, name in [*places, (model, "space")]:
+        if isinstance(table.get(name), str) and is_array(table[name]):
+            table[name] = read_array(name, table[name], folder)
     return sections
