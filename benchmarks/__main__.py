@@ -18,6 +18,7 @@ from . import (
     default_fits,
     epidemics,
     fractional,
+    many_states,
     memory_cost,
     ordinary,
     page,
@@ -40,6 +41,8 @@ SECTIONS = {
         scaling.horizon,
         scaling.states,
         scaling.series,
+        many_states.age_groups,
+        many_states.cells,
         against_release.diffusion,
         against_release.first_call,
         xla.unfused,
@@ -72,7 +75,7 @@ def hardware() -> str:
         (x.partition(": ")[2] for x in lines if x.startswith("model name")), platform.machine()
     )
     device = jax.devices()[0]
-    return f"{CORES} cores of {name}" + (
+    return f"{CORES} core{'s' * (CORES > 1)} of {name}" + (
         "" if device.platform == "cpu" else f", {device.device_kind}"
     )
 
@@ -86,10 +89,17 @@ results = json.loads(path.read_text()) if path.exists() else {}
 libraries = ", ".join(
     f"{name} {version(name)}" for name in ("jax", "numpyro", "diffrax", "pycaputo")
 )
-results |= {"stack": stack, "machine": f"{hardware()}; {libraries}"}
+machine = f"{hardware()}; {libraries}"
+# A run of some sections must not claim the others for its own machine.
+if not sys.argv[1:] or "machine" not in results:
+    results |= {"stack": stack, "machine": machine}
 for name in sys.argv[1:] or [name for name in SECTIONS if name not in LONG]:
     if name != "page":
         results[name] = SECTIONS[name]()
+        elsewhere = {key: x for key, x in results.get("elsewhere", {}).items() if key != name}
+        results["elsewhere"] = elsewhere | (
+            {name: hardware()} if machine != results["machine"] else {}
+        )
         print(name, results[name], flush=True)
         path.write_text(json.dumps(results, indent=1) + "\n")
 page.write()

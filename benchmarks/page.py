@@ -9,7 +9,7 @@ import numpy as np
 
 from fode_jax._support.style import grid, line_style, tidy
 
-from . import decisions, epidemics, memory_page
+from . import decisions, epidemics, many_states, memory_page
 from .common import ROOT
 from .markdown import duration, table
 
@@ -78,6 +78,7 @@ _ROWS: list[tuple[str, str, Callable[[dict], tuple[float, str]]]] = [
         "stiff_gradient",
         lambda x: _against_ordinary(x["looped"]),
     ),
+    ("The same for 16 [age groups](#groups-and-space)", "age_groups", _against_ordinary),
     ("One solve with step control: speed-up over pycaputo's fastest method", "pycaputo", _speed_up),
     (
         "16,384 runs, q from 0.6 to 1: time over the faster ordinary solver's under `vmap`",
@@ -237,11 +238,18 @@ def _draw_work_precision(curves: dict) -> None:
     figure.savefig(DOCS / "figures" / "work_precision.png", dpi=110)
 
 
+def _elsewhere(stack: dict) -> str:
+    by_machine: dict[str, list[str]] = {}
+    for section, machine in stack.get("elsewhere", {}).items():
+        by_machine.setdefault(machine, []).append(f"`{section}`")
+    return "".join(f". {', '.join(own)} ran on {machine}" for machine, own in by_machine.items())
+
+
 def write() -> None:
     stacks = [json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json"))]
     parts = [
         _METHOD,
-        "".join(f"- {s['stack']}: {s['machine']}\n" for s in stacks),
+        "".join(f"- {s['stack']}: {s['machine']}{_elsewhere(s)}\n" for s in stacks),
         "## Against peers\n",
     ]
     rows = [
@@ -311,6 +319,8 @@ def write() -> None:
                 rows,
             )
         )
+    if measured := [s for s in stacks if s.get("cells")]:
+        parts.append(many_states.section(measured))
     stack, found = first("calibration")
     if found:
         parts.append(

@@ -93,6 +93,9 @@ class Run:
             entries = [*varied, *re.findall(NAME_OR_ENTRY, named)]
             self.model, numbers, _ = bound(self.model, self.params, named=entries)
             self.params = {name: float(x) for name, x in numbers.items()}
+            if len(self._orders) > 1:
+                by_state = dict(zip(file.section.equations or (), self._orders, strict=True))
+                self._orders = [by_state[stem_of(entry)] for entry in self.model.states]
             self.model = with_parameters_of(
                 self.model, with_numbers(listed, self.model, self._clock)
             )

@@ -22,6 +22,7 @@ from .._support.output import atomically, resumable, writing
 from .._support.precision import setting
 from .._support.progress import reporting
 from ..models._binding import scaled_params
+from ..models._definition import structured
 from ..models._model import Model, with_constant_past
 from .cluster import run_tasks
 from .design import Design
@@ -85,7 +86,7 @@ def _describe(
     kernel = getattr(derivative, "kernel", None)
     probes += [kernel(np.float64(0.7), np.float64(0.6))] if kernel else []
     probes += [derivative.coefficients(0.6)] if hasattr(derivative, "coefficients") else []
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(repr(model.function).encode() if structured(model) else b"")
     for array in (
         ts,
         *design.columns.values(),

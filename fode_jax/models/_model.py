@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +13,7 @@ import numpy as np
 from .._checks import is_concrete
 from .._derivatives import Derivative, FluxMemory
 from .._solvers.solution import Solution
-from .._solvers.solve import MOST_DENSE_STATES, solve
-from .._solvers.stepping.method import Collocation, SparseCollocation
+from .._solvers.solve import solve
 from .._support.names import require_known
 from ._alike import stacked
 from ._binding import (
@@ -42,15 +41,10 @@ from ._expression import CONSTANTS, DELAY, MEMORY, ORDER, THRESHOLDS, TIME
 from ._hints import likely_slips
 from ._kinks import from_inside, makes_choices
 from ._shapes import bound, is_unbound
-from ._structure import Grid, stem_of, structure_of
+from ._sizes import MAX_STATES, method_for, structured_equations
+from ._structure import Grid, stem_of
 from ._structured import StructuredEquations
 from ._syntax import calls_in, quoted
-
-MAX_STATES = MOST_DENSE_STATES
-# On a line or a rectangle the Jacobian is sparse, which allows more.
-MAX_STATES_ON_A_GRID = 20_000
-# With fewer states, a dense Jacobian is as quick.
-_SPARSE_FROM = 64
 
 Rates = Callable[[Any, Any, Mapping[str, Any]], jax.Array]
 
@@ -120,7 +114,7 @@ class Model(Definition):
                 raise ValueError("scalars and boundary need a model with groups or space.")
             function = Equations(*texts)
         else:
-            function = _structured(*texts, groups, space, boundary, scalars)
+            function = structured_equations(*texts, groups, space, boundary, scalars)
             given |= function.positions.keys()
         implied = {*CONSTANTS, ORDER} if function.uses_order else set(CONSTANTS)
         valued = [details.get(key) or () for key in ("defaults", "ranges", "rates")]
@@ -300,14 +294,12 @@ class Model(Definition):
         params = {n: x for n, x in (params or {}).items() if stem_of(n) in known}
         q, ts = in_state_order(self, derivative).q, solution.ts
         values = scaled_params(self, checked_params(self, params, scenario), q, scaling)
-        function = structured(self)
+        cells = tuple(map(len, self.positions.values())) or (-1,)
 
         def at(t: Any, y: Any) -> list[Any]:
             known = values_at(self, t, y, values)
             found = [jnp.asarray(expression(known)) for expression in present.values()]
-            return (
-                [x.reshape(function.structure.shape * x.ndim) for x in found] if function else found
-            )
+            return [x.reshape(cells) if x.ndim == 1 else x for x in found]
 
         return dict(zip(present, jax.vmap(at)(ts, solution.ys), strict=True))
 
@@ -318,43 +310,6 @@ def values_at(model: Model, t: Any, y: Any, params: Mapping[str, Any]) -> dict[s
     if isinstance(model.function, Equations):
         return model.function.values_at(t, y, params)
     return params | dict(zip(model.states, y, strict=True)) | {TIME: t}
-
-
-def _structured(
-    equations: Mapping[str, str],
-    definitions: Mapping[str, str] | None,
-    covariates: Collection[str],
-    groups: Any,
-    space: Any,
-    boundary: Any,
-    scalars: Sequence[str],
-) -> StructuredEquations:
-    scalars = [scalars] if isinstance(scalars, str) else list(scalars)
-    if not (vectors := len(set(equations) - set(scalars))):
-        raise ValueError("With groups or space, at least one state must not be among the scalars.")
-    structure = structure_of(groups, space, boundary, MAX_STATES_ON_A_GRID // vectors)
-    function = StructuredEquations(equations, definitions, covariates, structure, scalars)
-    is_sparse = isinstance(structure, Grid) and not function.matrices
-    if (count := len(function.places)) > MAX_STATES and not is_sparse:
-        raise ValueError(
-            f"{structure.size} {structure.nouns} give {count:,} states. The limit is "
-            f"{MAX_STATES}, or {MAX_STATES_ON_A_GRID:,} on a grid with no @. Use fewer."
-        )
-    return function
-
-
-def _for_many_states(model: Model, method: Any) -> Any:
-    """The method, with the sparsity of a grid."""
-    if len(model.states) < _SPARSE_FROM or (function := structured(model)) is None:
-        return method
-    if isinstance(method, Collocation | None) and (sparsity := function.sparsity):
-        method = method or Collocation()
-        return SparseCollocation(method.stages, method.smallest_step, sparsity)
-    if len(model.states) > MAX_STATES:
-        raise ValueError(
-            f"A fixed-step scheme takes at most {MAX_STATES} states. Leave method= out."
-        )
-    return method
 
 
 def solve_keywords(
@@ -371,7 +326,7 @@ def solve_keywords(
     has_events = {"doses", "delays", "thresholds"} & options.keys()
     if len(times) and (has_events or not is_concrete(times)):
         times = moving_breaks(model, breaks)
-    if (method := _for_many_states(model, options.get("method"))) is not None:
+    if (method := method_for(model, options.get("method"))) is not None:
         options["method"] = method
     return options | {"breaks": times}
 

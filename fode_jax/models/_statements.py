@@ -61,7 +61,7 @@ def _whole_lines(text: str) -> Iterator[tuple[int, str]]:
         yield first, whole
 
 
-def _pieces(line: str) -> Iterator[str]:
+def pieces_of(line: str) -> Iterator[str]:
     """The line, cut at commas and semicolons that no bracket holds."""
     depth, start = 0, 0
     for place, character in enumerate(line + ";"):
@@ -89,4 +89,4 @@ def _statement(number: int, piece: str) -> Statement:
 
 
 def statements_of(text: str) -> list[Statement]:
-    return [_statement(n, piece) for n, line in _whole_lines(text) for piece in _pieces(line)]
+    return [_statement(n, piece) for n, line in _whole_lines(text) for piece in pieces_of(line)]

@@ -14,9 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
-from .._solvers.numerics.sparse import Sparsity
 from .._solvers.numerics.sums import fold
 from .._support.errors import prefixed
 from .._support.names import require_known
@@ -34,7 +32,7 @@ from ._expression import (
     TIME,
     Expression,
 )
-from ._structure import Grid, Structure, times_vector
+from ._structure import Structure, times_vector
 from ._syntax import (
     INDEXED,
     Call,
@@ -303,43 +301,3 @@ class StructuredEquations(Equations):
         if self._flat:
             rates.append(stacked([self.written[x].tree for x in self._flat], values, y.dtype))
         return jnp.concatenate(rates)
-
-    @property
-    def sparsity(self) -> Sparsity | None:
-        """Of the Jacobian on a grid. What acts through a sum over all cells is left out."""
-        if (
-            not isinstance(self.structure, Grid)
-            or self.matrices
-            or self.vectors[0] not in self.written
-        ):
-            return None
-        reaches = tuple(
-            tuple(_reach(equation.tree, state) for state in self.vectors)
-            for equation in map(self.written.__getitem__, self.vectors)
-        )
-        return _sparsity(self.structure, tuple(x in self.vectors for x in self.written), reaches)
-
-
-def _reach(node: Node, state: str) -> int:
-    """Across how many cells a state acts on this node; -1 if it does not."""
-    if not isinstance(node, Call) or node.function in (SUM, ENTRY):
-        return 0 if node == Name(state) else -1
-    inner = max(_reach(argument, state) for argument in node.arguments)
-    return inner + (node.function == LAPLACIAN and inner >= 0)
-
-
-@functools.lru_cache(maxsize=8)
-def _sparsity(grid: Grid, is_field: tuple[bool, ...], reaches: tuple) -> Sparsity:
-    states = {state or "" for state in grid.ends}
-    near = sum(abs(grid.laplacian_matrix(state)[0]) for state in states)
-    powers = [scipy.sparse.eye_array(grid.size)]
-    for _ in range(np.max(reaches)):
-        powers.append(powers[-1] @ near)
-    blocks: list[list[Any]] = [[None] * len(is_field) for _ in is_field]
-    for i, own in enumerate(is_field):
-        blocks[i][i] = scipy.sparse.eye_array(grid.size if own else 1)
-    fields = np.flatnonzero(is_field)
-    for i, j in np.argwhere(np.array(reaches) >= 0):
-        blocks[fields[i]][fields[j]] = powers[reaches[i][j]]
-    kinds = np.repeat(np.arange(len(is_field)), np.where(is_field, grid.size, 1))
-    return Sparsity(scipy.sparse.block_array(blocks), kinds)

@@ -20,8 +20,8 @@ dR/dt = gamma*I
 force = beta*(C @ (I/N))
 C = contacts.csv   # rows are those at risk
 N = people.csv
-beta = 0.05
-gamma = [0.3, 1/4, 0.1]
+beta = 0.05, gamma = [0.3, 1/4,
+                     0.1]
 gamma[65+] = 0.2
 S(0) = N - I(0), I(0) = 0, R(0) = 0
 I[20-64](0) = 5
@@ -102,11 +102,11 @@ def test_patches_in_a_toml_file(fode, tmp_path):
     ("old", "new", "message"),
     [
         ("groups = 0-19, 20-64, 65+", "groups = 0-19, 20-64, 65+, pets", "It has 3 labels, for 4"),
-        ("[0.3, 1/4, 0.1]", "[0.3, 0.1]", "gamma has shape (2,)"),
+        ("0.3, 1/4,", "0.3,", "gamma has shape (2,)"),
         ("I[20-64]", "I[20-65]", "Did you mean '20-64'"),
         ("people.csv", "people.csv:size", "Unknown column 'size'"),
         ("C = contacts.csv", "", "No value for C"),
-        ("beta = 0.05", "beta = 0.05\ngamma = 3", "gamma is given twice"),
+        ("N = people.csv", "N = people.csv\ngamma = 3", "gamma is given twice"),
     ],
 )
 def test_mistakes_in_a_file_are_named(fode, epidemic, old, new, message):

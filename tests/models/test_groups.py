@@ -249,3 +249,20 @@ def test_a_scalar_state_cannot_take_a_vector_nor_a_vector_a_matrix():
     model = fj.Model.from_equations({"n": "-n", "R": "-n"}, groups=AGES, scalars=["R"])
     with pytest.raises(ValueError, match=r"R has shape \(\), but this has shape \(3,\)"):
         model.simulate(fj.Caputo(0.9), TS, {}, [1, 1])
+
+
+@pytest.mark.slow
+def test_the_control_of_one_group_is_riccatis():
+    """x' = u in the old alone, with the cost w x² + u², has the least cost √w x0² tanh(√w T)."""
+    model = fj.Model.from_equations({"x": "u"}, groups=AGES)
+    params = {"u": 0, "w": [1, 1, 4]}
+    plan = fj.optimal_control(
+        model,
+        fj.Caputo(1.0),
+        {"u[old]": (None, None)},
+        cost="sum(w*x^2 + u^2)",
+        until=1,
+        params=params,
+        y0=[1, 0, 3],
+    )
+    assert plan.cost == pytest.approx(1 + 18 * np.tanh(2), rel=1e-5)

@@ -1,5 +1,7 @@
 """Models in space, against exact solutions and against dense algebra."""
 
+import types
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import scipy.linalg
 import fode_jax as fj
 from fode_jax.models._definition import expressions
 from fode_jax.models._shapes import bound
+from fode_jax.models._sizes import sparsity_of
 
 TS = np.array([0, 0.01, 0.3, 2.0])
 BRUSSELATOR = {"u": "a - (b + 1)*u + u^2*v + laplacian(u)", "v": "b*u - u^2*v + d*laplacian(v)"}
@@ -76,7 +79,7 @@ def test_patches_exchange_from_rows_to_columns():
 )
 def test_the_written_out_equations_and_the_sparse_solver_agree_with_the_stencil(boundary):
     model = fj.Model.from_equations(BRUSSELATOR, space=[(0, 2, 5), (0, 1, 4)], boundary=boundary)
-    rng, sparsity = np.random.default_rng(0), model.function.sparsity
+    rng, sparsity = np.random.default_rng(0), sparsity_of(model.function)
     flat, values, _ = bound(model, VALUES | {"a": rng.uniform(size=(5, 4))})
     y, right = rng.uniform(size=40), rng.normal(size=(3, 40))
     named = values | dict(zip(flat.states, y, strict=True))
@@ -148,3 +151,29 @@ def test_what_cannot_be_done_in_space_is_refused():
     large = fj.Model.from_equations(BRUSSELATOR, space=(0, 10, 300))
     with pytest.raises(ValueError, match="at most 500 states"):
         large.simulate(fj.CaputoFabrizio(0.9), TS, VALUES, [1, 1])
+
+
+@pytest.mark.slow
+def test_scenarios_and_sensitivities_of_a_total():
+    """With closed ends, diffusion does not change how the total decays."""
+    model = fj.Model.from_equations({"u": "laplacian(u) - k*u"}, space=(0, 1, 80))
+    given, ts = {"params": {"k": 0.5}, "y0": {"u": "2*x"}}, np.array([0, 1.0])
+    found = fj.scenarios(
+        model, fj.Caputo(1.0), {"more": "k=1@0.5"}, until=1, counts={"lost": "k*u"}, **given
+    )
+    draws = found.draws["more"].iloc[0]
+    assert draws["sum(u)", "final"] == pytest.approx(80 * np.exp(-0.75), rel=1e-5)
+    assert draws["lost", "total"] == pytest.approx(80 * (1 - np.exp(-0.75)), rel=1e-5)
+    slopes = fj.sensitivity(model, fj.Caputo(1.0), ts, of=["sum(u)"], **given)
+    assert slopes["input"].values.tolist() == ["q", "k"]
+    assert float(slopes["derivative"][-1, 0, 1]) == pytest.approx(-80 * np.exp(-0.5), rel=1e-6)
+
+
+def test_the_figures_show_each_cell_in_its_place():
+    model = fj.Model.from_equations({"u": "laplacian(u)"}, space=[(0, 2, 4), (0, 1, 3)])
+    ys = np.arange(24.0).reshape(2, 12)
+    sol = types.SimpleNamespace(ts=np.array([0.0, 1]), ys=ys)
+    shown = fj.plots.snapshot(sol, model, time=0.2).collections[0].get_array()
+    np.testing.assert_array_equal(shown, ys[0].reshape(4, 3).T)
+    with pytest.raises(ValueError, match="use snapshot"):
+        fj.plots.space_time(sol, model)

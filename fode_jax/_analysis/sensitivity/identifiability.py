@@ -133,6 +133,8 @@ def identifiability(
     found = sensitivity(
         model, derivative, times, params, y0, of=list(observe), inputs=inputs, t0=t0, **options
     )
+    if found.sizes["output"] != len(sds):
+        raise ValueError("Observe single numbers, such as sum(I) or one group's entry.")
     names, point = [str(name) for name in found["input"].values], found["at"].values
     slopes = found["derivative"].values * np.where(point == 0, 1, point) / sds[:, None]
     if noise == "lognormal":

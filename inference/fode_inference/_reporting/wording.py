@@ -82,7 +82,7 @@ def rivals(record: Record) -> pd.DataFrame:
 
 def _with_its_key(record: Record, name: str) -> str:
     label = record.setup.label(name)
-    return name if label == name else f"{label} ({name.partition('[')[0]})"
+    return name if label == name else f"{label} ({record.setup.quantity(name)})"
 
 
 def _unit(power: float) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fode_jax import Model
 from fode_jax._support.names import require_known, within
-from fode_jax.models._definition import entries_of_states, read_each, structured, written
+from fode_jax.models._definition import read_each, structured, written
 from fode_jax.models._hints import shares
 from fode_jax.models._shapes import NAME_OR_ENTRY, bound, in_one_entry, is_unbound, read_arrays
 from fode_jax.models._structure import entry_name, stem_of
@@ -145,6 +145,46 @@ def _by_column(model: Model, observe: Mapping[str, ObserveSection], table: Table
     return found
 
 
+def _differing(section: ModelSection) -> list[str]:
+    """What differs between series, or in time."""
+    return [*section.vary, *(section.separate or ()), *(section.time_varying or ())]
+
+
+def _vectors(study: Study, function: StructuredEquations) -> set[str]:
+    """The parameters that have entries."""
+    section = study.model
+    found = {f"{x}_offset" if x in _pooled(section) else x for x in section.by_group or ()}
+    found |= {stem_of(x) for x in (*study.priors, *_differing(section)) if x.endswith("]")}
+    found = {*found, *(section.values or ())} - {f"{state}_0" for state in function.vectors}
+    return {
+        name for name in found if name in _possible(study, function) or is_offset(section, name)
+    }
+
+
+def _possible(study: Study, function: StructuredEquations) -> list[str]:
+    """The names that may be parameters: of the equations, of what is observed, and of doses."""
+    texts = [getattr(entry, entry.key) or "" for entry in study.observe.values()]
+    words = [*function.names, *re.findall(r"\w+", f"{texts} {study.model.doses or ''}")]
+    taken = {*function.written, *function.written_definitions}
+    return [name for name in dict.fromkeys(words) if name not in taken]
+
+
+def _require_known_names(study: Study, model: Model) -> None:
+    section, function = study.model, structured(model)
+    assert function is not None
+    known, starts = _possible(study, function), [f"{state}_0" for state in function.vectors]
+    require_known("parameter", section.by_group or (), known)
+    require_known("parameter", section.values or (), [*known, *starts])
+    entries = [stem_of(name) for name in study.priors if name.endswith("]")]
+    if both := set(_pooled(section)) & {*(section.values or ()), *_differing(section), *entries}:
+        raise ValueError(
+            f"{min(both)} is pooled over the groups, so it cannot also have known values, priors "
+            "for single groups, or differences between series or times."
+        )
+    if set(section.doses or ()) & set(function.vectors):
+        raise ValueError(f"In a fit, a dose goes to one group, such as {model.states[0]}.")
+
+
 def in_single_numbers(study: Study, model: Model, table: Table) -> tuple[Study, Model]:
     """The study with priors, columns and doses for single entries, and the model bound to them.
 
@@ -163,55 +203,24 @@ def in_single_numbers(study: Study, model: Model, table: Table) -> tuple[Study, 
         )
     if not is_unbound(model):
         return study, model
-    values, by_group = section.values or {}, section.by_group or {}
-    texts = " ".join(getattr(entry, entry.key) or "" for entry in study.observe.values())
-    known = [*model.parameters, *re.findall(r"\w+", f"{texts} {section.doses}")]
-    known = [name for name in known if name not in (*function.written, *model.definitions)]
-    require_known("parameter", by_group, known)
-    require_known("parameter", values, [*known, *(f"{state}_0" for state in function.vectors)])
-    for name in _pooled(section):
-        if name in {
-            *values,
-            *section.vary,
-            *(section.separate or ()),
-            *(section.time_varying or ()),
-        }:
-            raise ValueError(
-                f"{name} is pooled over the groups, so it cannot also be known or vary."
-            )
-        model = _with_pooling(model, name, study.priors)
-    arrays = read_arrays(function, values)
-    matrices = {name: array for name, (array, rank) in arrays.items() if rank == 2}
-    listed = [
-        *study.priors,
-        *section.vary,
-        *(section.separate or ()),
-        *(section.time_varying or ()),
-    ]
-    vectors = {f"{name}_offset" if how == "pooled" else name for name, how in by_group.items()}
-    vectors |= {*arrays, *(stem_of(x) for x in listed if x.endswith("]"))} & set(known)
-    vectors -= set(matrices)
-    if lacking := sorted(function.matrices & set(model.parameters) - {*matrices, *study.priors}) * (
-        not matrices
-    ):
-        raise ValueError(
-            f'{lacking[0]} needs its matrix: {lacking[0]} = "contacts.csv" under [priors].'
-        )
-    priors = _entry_priors(study, function, vectors)
-    shapes = dict.fromkeys(sorted(vectors), np.ones(len(model.groups))) | matrices
-    model = bound(
-        model,
-        dict.fromkeys(function.matrices, 1.0) | shapes,
-        named=[x for x in priors if stem_of(x) in matrices and x.endswith("]")],
-    )[0]
-    doses = {
-        entry: own
-        for state, own in (section.doses or {}).items()
-        for entry in entries_of_states(model, [state])
+    _require_known_names(study, model)
+    matrices = {
+        n: x for n, (x, rank) in read_arrays(function, section.values or {}).items() if rank == 2
     }
-    if len(doses) > len(section.doses or {}):
-        raise ValueError(f"In a fit, a dose goes to one group, such as {model.states[0]}.")
-    kept = {name: values[name] for name in matrices} or None
+    if function.matrices and not matrices:
+        name = min(function.matrices)
+        raise ValueError(f'@ needs a known matrix, such as {name} = "contacts.csv" under [priors].')
+    vectors = _vectors(study, function) - set(matrices)
+    priors = _entry_priors(study, function, vectors)
+    for name in _pooled(section):
+        model = _with_pooling(model, name, study.priors)
+    # Only the matrices keep their values. The others stand for their shapes.
+    shapes = dict.fromkeys(function.matrices, 1.0) | dict.fromkeys(
+        sorted(vectors), np.ones(len(model.groups))
+    )
+    entries = [name for name in priors if name.endswith("]") and stem_of(name) in matrices]
+    model = bound(model, shapes | matrices, named=entries)[0]
+    kept = {name: x for name, x in (section.values or {}).items() if name in matrices} or None
     changes = {"model": section.model_copy(update={"values": kept}), "priors": priors}
     changes["observe"] = _by_column(model, study.observe, table)
     return study.model_copy(update=changes), model

@@ -96,7 +96,7 @@ class ModelFile:
             return expression({name: value(name, within) for name in expression.names})
 
         require_known("state", states := dict.fromkeys(map(stem_of, self.y0)), function.written)
-        starts = {}
+        starts: dict[str, float] = {}
         for state in states:
             names = function.structure.entries(state, state in function.vectors)
             if np.size(array := value(state, (f"{state}(0)",))) not in (1, len(names)):
@@ -141,15 +141,13 @@ def _read_text(path: Path) -> ModelFile:
         *starts.keys() & pasted.starts,
     ]:
         raise ValueError(f"{twice[0]} is given twice. Keep one.")
-    pasted = dataclasses.replace(pasted, values=pasted.values | values)
+    numbers: dict[str, Any] = pasted.values | values
     of_starts = used_by(pasted.starts.values(), pasted.definitions)
     rights = [x for name, x in pasted.definitions.items() if name not in of_starts]
     of_starts -= used_by([*pasted.equations.values(), *rights], pasted.definitions)
     definitions = {name: x for name, x in pasted.definitions.items() if name not in of_starts}
     used = used_by([*pasted.equations.values(), *definitions.values()], {})
-    helpers = {
-        n: x for n, x in (pasted.values | pasted.definitions).items() if stem_of(n) not in used
-    }
+    helpers = {n: x for n, x in (numbers | pasted.definitions).items() if stem_of(n) not in used}
     given: dict[str, Any] = {"equations": pasted.equations} | declared.keywords
     if isinstance(space := given.get("space"), str):
         given["space"] = read_array("space", space, path.parent)
@@ -159,7 +157,7 @@ def _read_text(path: Path) -> ModelFile:
         given["orders"] = "per_state"
     return ModelFile(
         Study(data=path, model=given).model,
-        params={name: x for name, x in pasted.values.items() if stem_of(name) in used},
+        params={name: x for name, x in numbers.items() if stem_of(name) in used},
         y0=pasted.starts | starts,
         helpers={name: x for name, x in helpers.items() if name not in definitions},
         orders=pasted.orders,
