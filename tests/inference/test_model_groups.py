@@ -71,6 +71,7 @@ def test_mistakes_in_a_study_are_named(changes, message):
         ("b,a\n1,2.5\n", {"b": 1, "a": 2.5}),
         ("age,area,N\n0,7,1\n5,7,2\n10,7,3\n", {"0": 1, "5": 2, "10": 3}),
         ("N\n1\n2\n", [1, 2]),
+        ("Census\n\npeople,,age,remark\n1,,b,old\n2.5,,a,new\n", {"b": 1, "a": 2.5}),
         ("1,2\n3,4\n", [[1, 2], [3, 4]]),
         ('"a" "b"\n"a" 1 2\n"b" 3 4\n', {"a": {"a": 1, "b": 2}, "b": {"a": 3, "b": 4}}),
         ("a,b\n1,2\n3,4\n", {"a": {"a": 1, "b": 2}, "b": {"a": 3, "b": 4}}),

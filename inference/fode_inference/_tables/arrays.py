@@ -81,10 +81,18 @@ def _rows_of(path: Path) -> tuple[list[list[Cell]], str | None]:
         raise ValueError("It is empty.")
     # R leaves out the corner of the header, and spreadsheets add empty columns.
     rows = [row[: max(i for i, cell in enumerate(row) if cell != "") + 1] for row in rows]
+    while len(rows) > 2 and len(rows[0]) == 1 < len(rows[-1]) and not is_number(rows[1][-1]):
+        del rows[0]  # a title
     if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1:
         rows[0] = ["", *rows[0]]
     if len(widths := sorted(set(map(len, rows)))) > 1:
         raise ValueError(f"Its rows have from {widths[0]} to {widths[-1]} cells. Fill every cell.")
+    # The first column of text has the labels, and any other has remarks.
+    columns = [column for column in zip(*rows, strict=True) if any(cell != "" for cell in column)]
+    texts = [x for x in columns if len(x) > 1 and not any(map(is_number, x[1:]))]
+    if texts and (others := [x for x in columns if x not in texts]):
+        columns = [texts[0], *others]
+    rows = list(map(list, zip(*columns, strict=True)))
     marks = decimal_marks(cell for row in rows for cell in row[len(row) > 1 :])
     return rows, marks.pop() if len(marks) == 1 else sheet.usual_mark
 
@@ -97,8 +105,8 @@ def _from_table(name: str, path: Path, column: str | None) -> Any:
             raise ValueError("A value is missing. Fill every cell.")
         try:
             return to_number(cell, mark)
-        except BadCell as error:
-            raise ValueError(f"{error.args[0]}. Correct it.") from None
+        except BadCell:
+            raise ValueError(f"{as_text(cell)[:60]!r} is not a plain number. Correct it.") from None
 
     def labelled(labels: list[Cell], values: list[Any]) -> dict[str, Any]:
         _require_distinct(texts := list(map(as_text, labels)))
