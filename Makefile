@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Idle BLAS threads spin, and would take the cores from the other workers.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-long test-core test-docs test-lowest lint format bench notebooks
+.PHONY: demo test test-slow test-long test-core test-docs test-lowest lint format bench notebooks docs
 
 $(VENV)/.core: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
@@ -56,6 +56,9 @@ format: $(VENV)/.dev
 
 bench: $(VENV)/.dev $(if $(ARGS),,test-long)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

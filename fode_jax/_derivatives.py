@@ -48,16 +48,37 @@ class Derivative(eqx.Module):
 
     @classmethod
     def admits(cls, q: Any) -> Any:
-        """Whether the derivative is defined at each order in `q`."""
+        """Whether the derivative is defined at each order.
+
+        Args:
+            q: One order, or an array of them.
+
+        Returns:
+            True or false for each.
+        """
         return (q > 0) & (q <= 1)
 
     def with_order(self, q: Any) -> "Derivative":
-        """The same derivative at another order, which is not checked until a solve."""
+        """The same derivative at another order.
+
+        Args:
+            q: The order, which is not checked until a solve.
+
+        Returns:
+            A new derivative.
+        """
         return eqx.tree_at(lambda derivative: derivative.q, self, q)
 
     @classmethod
     def check_order(cls, q: Any) -> None:
-        """Raise unless the derivative is defined at each order in `q`."""
+        """Refuse an order at which the derivative is not defined.
+
+        Args:
+            q: One order, or an array of them.
+
+        Raises:
+            ValueError: If there is one.
+        """
         if not np.all(cls.admits(q)):
             bad = np.ravel(q)[~np.ravel(cls.admits(q))][0]
             hint = " For 1 < q < 2 use Caputo." if 1 < bad < 2 else ""
@@ -93,6 +114,14 @@ class Caputo(Derivative):
 
     @classmethod
     def admits(cls, q: Any) -> Any:
+        """Whether each order is above 0 and at most 2.
+
+        Args:
+            q: One order, or an array of them.
+
+        Returns:
+            True or false for each.
+        """
         return (q > 0) & (q < 2)
 
 
@@ -159,7 +188,14 @@ class NonSingular(Derivative):
         self.normalization = normalization
 
     def coefficients(self, q: Any) -> tuple[Any, Any]:
-        """a and b of the integral form y = y0 + a f + b I^p f."""
+        """The weights in the integral form y = y0 + a f + b I^p f.
+
+        Args:
+            q: The order.
+
+        Returns:
+            a and b.
+        """
         scale = self.normalization(q) if callable(self.normalization) else self.normalization
         return (1 - q) / scale, q / scale
 

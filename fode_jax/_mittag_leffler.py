@@ -26,10 +26,24 @@ _BETA_RANGE = (-10.0, 100.0)
 
 
 def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
-    """E(z) = Σ z^k / Γ(alpha k + beta), for real or complex z, 0 < alpha <= 2, -10 <= beta <= 100.
+    """The Mittag-Leffler function, E(z) = Σ z^k / Γ(alpha k + beta).
 
-    The arguments broadcast, and each can be traced and differentiated. A traced alpha or beta
-    out of range gives NaN.
+    The arguments broadcast, and each can be traced and differentiated.
+
+    Args:
+        z: Real or complex.
+        alpha: Above 0, and at most 2.
+        beta: From -10 to 100.
+
+    Returns:
+        Its value. A traced alpha or beta that is out of range gives NaN.
+
+    Raises:
+        ValueError: If alpha or beta is known to be out of range.
+
+    Examples:
+        >>> round(float(fj.mittag_leffler(1.0, 1.0)), 4)
+        2.7183
     """
     if jnp.iscomplexobj(alpha) or jnp.iscomplexobj(beta):
         raise TypeError("alpha and beta must be real.")

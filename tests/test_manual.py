@@ -1,5 +1,7 @@
 """The manual's code runs as written, and the package installs outside the checkout."""
 
+import doctest
+import inspect
 import os
 import re
 import shutil
@@ -10,6 +12,7 @@ from pathlib import Path
 import fode_inference
 import nbclient
 import nbformat
+import pandas as pd
 import pytest
 from support import ROOT
 
@@ -77,7 +80,9 @@ def test_the_notebooks_are_saved_with_figures_and_without_errors_or_paths():
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        for target, anchor in re.findall(
+            r"\]\(([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())
+        ):
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
             if anchor:
@@ -111,3 +116,31 @@ def test_a_wheel_in_a_new_environment_fits_a_users_table(tmp_path):
     assert out.count("py.typed") == 3
     assert "The order q is" in out
     assert (tmp_path / "fit" / "report.html").exists()
+
+
+def public_functions():
+    for module in (fode_jax, fode_inference, fode_jax.plots, fode_jax.models):
+        for name in module.__all__:
+            found = getattr(module, name)
+            members = inspect.getmembers(found) if inspect.isclass(found) else [(name, found)]
+            for key, member in members:
+                is_ours = (getattr(member, "__module__", None) or "").startswith("fode_")
+                if is_ours and inspect.isroutine(member) and not key.startswith("_"):
+                    yield member
+
+
+def test_every_public_function_documents_its_arguments_and_its_result():
+    for function in public_functions():
+        text, signature = inspect.getdoc(function), inspect.signature(function)
+        for name in set(signature.parameters) - {"self"}:
+            assert f"\n    {name}: " in text, (function.__qualname__, name)
+        assert ("Returns:" in text) == (signature.return_annotation is not None), function
+
+
+@pytest.mark.docs
+def test_the_examples_in_docstrings_run():
+    runner, names = doctest.DocTestRunner(), {"fj": fode_jax, "fi": fode_inference, "pd": pd}
+    for function in dict.fromkeys(public_functions()):
+        text, name = inspect.getdoc(function), function.__qualname__
+        runner.run(doctest.DocTestParser().get_doctest(text, dict(names), name, None, 0))
+    assert runner.tries > 20 and not runner.failures

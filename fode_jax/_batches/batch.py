@@ -95,18 +95,38 @@ def simulate_batch(
     throw: bool = False,
     **options: Any,
 ) -> BatchSolution:
-    """`model.simulate` for a batch: any order, parameter or start may have a leading batch axis.
+    """Simulate a model for many orders, parameters and starts at once.
 
-    An order of shape (B,) is one for each member, and (B, d) one for each member and state. A
-    member that fails has its own status, and is NaN from there on. With groups or space, a value
-    with the shape of the entries is for all members, and one of shape (B, 1) is a number for each.
+    Any of those may have a first axis for the B members. With groups or space, a value with the
+    shape of the entries is for all members, and one of shape (B, 1) is a number for each.
 
     Args:
+        model: The model.
+        derivative: Its order may have the shape (B,), or (B, states) for one for each state.
+        ts: The output times.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start, in the order of the states or by their names.
+        scenario: The name of one of the model's sets of parameters and start.
+        scaling: "none", or whether the "rates" or "all" the parameters are raised to the power q.
         reduce: A JAX function (ts, ys) -> pytree of one member, kept instead of its trajectory.
         device: "cpu", "gpu", "gpu:1", or JAX devices. By default, all local devices.
         memory: Bytes for work in progress, which sets the size of a chunk.
+        throw: Raise if any member fails.
         options: `rtol`, `atol`, `t0`, `slope`, `breaks`, `method`, `max_step`, `max_steps`,
             `doses`, `history` and `past`, as in `model.simulate`.
+
+    Returns:
+        The members' solutions. One that fails has its own status, and is NaN from there on.
+
+    Raises:
+        ValueError: If a name is unknown, or the shapes do not agree.
+        SolveError: If a member fails, and `throw` is set.
+
+    Examples:
+        >>> model = fj.Model.from_equations({"N": "r*N*(1 - N/K)"})
+        >>> params = {"r": [0.3, 0.5], "K": 100}
+        >>> fj.simulate_batch(model, fj.Caputo(0.9), [0, 5, 10], params, [2]).ys.shape
+        (2, 3, 1)
     """
     require_known("keyword", options, _OPTIONS)
     model, params, y0 = bound_for_batch(model, getattr(derivative, "q", 1), params, y0, scenario)

@@ -50,19 +50,50 @@ class Design:
 
     @classmethod
     def grid(cls, values: Mapping[str, Any]) -> "Design":
-        """Every combination of the values."""
+        """Every combination of some values.
+
+        Args:
+            values: The values of each input, by its name.
+
+        Returns:
+            The design.
+        """
         axes = [np.unique(np.asarray(x, float)) for x in values.values()]
         _require_size(math.prod(map(len, axes)))
         return cls(dict(zip(values, np.meshgrid(*axes, indexing="ij"), strict=True)), "grid")
 
     @classmethod
     def sobol(cls, ranges: Mapping[str, Any], size: int, *, seed: int = 0) -> "Design":
-        """A scrambled Sobol sequence over {input: (low, high)}; most even for a power of two."""
+        """A scrambled Sobol sequence.
+
+        Args:
+            ranges: (low, high) for each input, by its name.
+            size: The number of members. A power of two gives the most even spread.
+            seed: Of the random numbers.
+
+        Returns:
+            The design.
+
+        Raises:
+            ValueError: If a range is not a low and a high number.
+        """
         return cls._sampled("Sobol", "sobol", ranges, size, seed)
 
     @classmethod
     def latin_hypercube(cls, ranges: Mapping[str, Any], size: int, *, seed: int = 0) -> "Design":
-        """A Latin hypercube over {input: (low, high)}."""
+        """A Latin hypercube.
+
+        Args:
+            ranges: (low, high) for each input, by its name.
+            size: The number of members.
+            seed: Of the random numbers.
+
+        Returns:
+            The design.
+
+        Raises:
+            ValueError: If a range is not a low and a high number.
+        """
         return cls._sampled("LatinHypercube", "latin_hypercube", ranges, size, seed)
 
     @classmethod

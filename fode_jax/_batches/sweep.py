@@ -128,11 +128,32 @@ def sweep(
     progress: bool | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """Simulate every member of `design` into `out`/sweep.nc, and open that.
+    """Simulate every member of a design into a file.
 
-    It keeps each state's final, peak, minimum and mean value, and with `trajectories` also `ys`.
-    A sweep that was stopped resumes when called again. `scheduler` is a dask Client or its
-    address. Other keywords go to `simulate_batch`.
+    One that was stopped goes on when called again.
+
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        ts: The output times.
+        design: The inputs that vary, with their values in each member.
+        out: The folder for sweep.nc.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start, in the order of the states or by their names.
+        scenario: The name of one of the model's sets of parameters and start.
+        trajectories: Keep the whole of each run too, as `ys`.
+        scheduler: A dask Client or its address, to work on a cluster.
+        force: Replace an earlier result in the folder.
+        progress: Show a bar, or lines where there is no terminal.
+        options: Further keywords of `simulate_batch`.
+
+    Returns:
+        The opened file, with each state's final, peak, minimum and mean value.
+
+    Raises:
+        ValueError: If a name is unknown, or a value is missing or out of range.
+        FileExistsError: If the folder holds other files, or an earlier result and `force` is not
+            set.
     """
     folder, ts = Path(out), np.asarray(ts, float)
     inputs = Inputs.of(
@@ -227,7 +248,18 @@ def _merge(
 
 
 def open_sweep(folder: str | os.PathLike, *, unstack: bool = False) -> xr.Dataset:
-    """A saved sweep, read lazily. `unstack` gives a grid one dimension for each input."""
+    """Open a saved sweep, which is read only as it is used.
+
+    Args:
+        folder: The `out` of the sweep.
+        unstack: Give a grid one dimension for each input.
+
+    Returns:
+        Its members' inputs and summaries.
+
+    Raises:
+        ValueError: If the folder holds no finished sweep.
+    """
     path = Path(folder) / FILE
     if not path.is_file():
         raise ValueError(f"{str(folder)!r} has no {FILE}. If its sweep was stopped, run it again.")

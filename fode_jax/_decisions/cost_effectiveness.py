@@ -7,13 +7,20 @@ import pandas as pd
 
 
 def cost_effectiveness(strategies: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
-    """Rank strategies, each given as (cost, effect), where more effect is better.
+    """Rank strategies by what each further unit of effect costs.
+
+    Args:
+        strategies: (cost, effect) for each, by its name. More effect is better.
 
     Returns:
         A row for each strategy, from the cheapest on. Its `status` is "dominated" if another costs
         no more and does no less, and "extendedly dominated" if a mixture of two others does. The
         rest are "efficient", and their `icer` is the further cost for each further unit of effect,
         over the efficient strategy before. Of two equal strategies the first is kept.
+
+    Examples:
+        >>> fj.cost_effectiveness({"none": (0, 0), "masks": (100, 20)}).loc["masks", "icer"].item()
+        5.0
     """
     for name, pair in strategies.items():
         if len(pair) != 2 or not all(map(math.isfinite, pair)):

@@ -50,7 +50,14 @@ class Scheme:
             raise ValueError(f"Give a positive step or n_steps: {type(self).__name__}(step=0.01).")
 
     def order(self, q: float) -> float:
-        """The order of convergence at a fixed time after t0, for a derivative of order `q`."""
+        """The order of convergence at a fixed time after t0.
+
+        Args:
+            q: The order of the derivative.
+
+        Returns:
+            The power of the step to which the error is proportional.
+        """
         return 1.0
 
     def _advancer(self, problem: Problem, h: Array, lags: Array, rate: _Rate) -> _Advance:
@@ -117,6 +124,14 @@ class PredictorCorrector(Scheme):
     _stored = 2
 
     def order(self, q: float) -> float:
+        """The order of convergence at a fixed time after t0.
+
+        Args:
+            q: The order of the derivative.
+
+        Returns:
+            The power of the step to which the error is proportional.
+        """
         return min(1 + q, 2.0)
 
     def _advancer(self, problem: Problem, h: Array, lags: Array, rate: _Rate) -> _Advance:
@@ -149,6 +164,14 @@ class ConformableEuler(Scheme):
     _stored = 0
 
     def order(self, q: float) -> float:
+        """The order of convergence at a fixed time after t0.
+
+        Args:
+            q: The order of the derivative.
+
+        Returns:
+            The power of the step to which the error is proportional.
+        """
         return q
 
     def _advancer(self, problem: Problem, h: Array, lags: Array, rate: _Rate) -> _Advance:

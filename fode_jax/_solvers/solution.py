@@ -104,7 +104,11 @@ class Mesh(eqx.Module):
     knots: Any = eqx.field(default=None, kw_only=True)
 
     def trimmed(self) -> "Mesh":
-        """The same mesh without its padding; for a mesh that has come out of jit."""
+        """The same mesh without the padding that it has after `jax.jit`.
+
+        Returns:
+            The mesh.
+        """
         if not is_concrete(self.edges, self.n_steps) or np.ndim(self.edges) != 1:
             return self
         edges = np.asarray(self.edges)[: max(int(self.n_steps), 1) + 1]

@@ -94,17 +94,17 @@ def solve(
         ts: Output times. They need not be evenly spaced or distinct.
         args: Passed on to `f`.
         rtol: Relative tolerance: 1e-6 by default, 1e-4 in float32.
-        atol: Absolute tolerance, one or one for each state: by default rtol * |y0| / 1000.
-            It is lowered for a state that falls below it and then goes on to matter.
+        atol: Absolute tolerance, one or one for each state: by default rtol * |y0| / 1000. It is
+            lowered for a state that falls below it and then goes on to matter.
         t0: Where memory starts: `ts[0]` by default.
         slope: y'(t0), for states with a Caputo order above 1: 0 by default.
         breaks: Times at which `f` jumps or has a kink. Steps land on them, and they can be
             differentiated by.
-        doses: A list of (time, amount), or of (start, end, amount) for infusions; or a dict of
-            such lists, by the keys or indices of `y0`. An amount is a number, is shaped like the
-            state, or is a function (t, y, args) of the state before it.
-        delays: One length of time, or a list. `f` then takes a fourth argument: the state that
-            long ago, or a tuple with one for each delay.
+        doses: A list of (time, amount), or of (start, end, amount) for infusions; or a dict of such
+            lists, by the keys or indices of `y0`. An amount is a number, is shaped like the state,
+            or is a function (t, y, args) of the state before it.
+        delays: One length of time, or a list. `f` then takes a fourth argument: the state that long
+            ago, or a tuple with one for each delay.
         history: (t, args) -> the state before t0, for the delays alone. By default it is `y0`.
         past: (times, states) up to t0, such as an earlier solution's `ts` and `ys`. Caputo's memory
             reads it, and so do any delays. Straight lines join its rows, and lead on to `y0`.
@@ -114,8 +114,20 @@ def solve(
         mesh: `sol.mesh` of an earlier solve, to take its steps without controlling them.
         max_step: The longest step, in units of time: for a pulse that may fall between outputs.
         max_steps: 4096 by default, or more if `max_step` needs it; 256 for `GeneralizedCaputo`.
-        throw: Raise if the solve fails. If false, `sol.ok` is false and the states are NaN
-            from the failure on.
+        throw: Raise if the solve fails. If false, `sol.ok` is false and the states are NaN from the
+            failure on.
+
+    Returns:
+        The states at `ts`, with the steps and the estimated error.
+
+    Raises:
+        ValueError: If an argument is out of range, or cannot be used with another.
+        SolveError: If the solve fails, and `throw` is set.
+
+    Examples:
+        >>> sol = fj.solve(lambda t, y, k: -k * y, fj.Caputo(0.5), 1.0, [0, 1], 1.0)
+        >>> round(float(sol.ys[-1]), 3)
+        0.428
     """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be the `.mesh` of an earlier solution, not {type(mesh)}.")

@@ -11,11 +11,29 @@ _CATALOGUE = {model.name: model for model in (*_BASIC, *_PUBLISHED)}
 
 
 def names() -> tuple[str, ...]:
-    """The names of the models in the catalogue."""
+    """List the catalogue.
+
+    Returns:
+        The names of its models.
+    """
     return tuple(_CATALOGUE)
 
 
 def get(name: str) -> Model:
-    """The model called `name`."""
+    """Look up a model of the catalogue.
+
+    Args:
+        name: One of `names()`.
+
+    Returns:
+        The model.
+
+    Raises:
+        ValueError: If there is none of that name.
+
+    Examples:
+        >>> fj.models.get("logistic").states
+        ('N',)
+    """
     _require_known("model", [name], _CATALOGUE)
     return _CATALOGUE[name]

@@ -78,10 +78,10 @@ class Model(Definition):
         scalars: Sequence[str] = (),
         **details: Any,
     ) -> "Model":
-        """A model from {state: right-hand side}. Every other name but t and pi is a parameter.
+        """A model from equation text, which is parsed and never executed.
 
-        In a power of parameters, such as `r^q`, q is the order. Keywords are those of `Model`, such
-        as `definitions={"N": "S + I + R"}`. The text is parsed, and never executed.
+        Every name but the states, t and pi is a parameter. In a power of parameters, such as `r^q`,
+        q is the order.
 
         With `groups` or `space` each state is a vector, and `states` names all their entries, such
         as `S[child]`. A parameter is a number, a vector or a matrix, by the value that it is given.
@@ -96,9 +96,17 @@ class Model(Definition):
             boundary: "closed" (the default), "periodic", "fixed" at 0, or the value at which it is
                 fixed. A list has one for each end, and a dict has one for each state.
             scalars: The states that stay single numbers, such as a shared resource.
+            details: Attributes of `Model`, such as `definitions={"N": "S + I + R"}`.
+
+        Returns:
+            The model.
 
         Raises:
             ValueError: If the text cannot be read, or the model is too large.
+
+        Examples:
+            >>> fj.Model.from_equations({"N": "r*N*(1 - N/K)"}).parameters
+            ('r', 'K')
         """
         if not isinstance(equations, Mapping) or not 0 < len(equations) <= MAX_STATES:
             raise ValueError(
@@ -159,9 +167,17 @@ class Model(Definition):
         return dict(structure.centres) if isinstance(structure, Grid) else {}
 
     def by_state(self, ys: Any) -> dict[str, Any]:
-        """An array for each state, from one whose last axis is in the order of `states`.
+        """Take the states apart.
 
-        With groups or space, that axis becomes the groups, or the axes of the space.
+        Args:
+            ys: An array whose last axis is in the order of `states`, such as a solution's.
+
+        Returns:
+            An array for each state. With groups or space, the last axis becomes the groups, or the
+            axes of the space.
+
+        Raises:
+            ValueError: If the last axis has another length.
         """
         if np.shape(ys)[-1:] != (len(self.states),):
             raise ValueError(
@@ -185,9 +201,20 @@ class Model(Definition):
         return {**params, **measured}
 
     def rhs(self, t: Any, y: Any, params: Mapping[str, Any], *lagged: Any) -> jax.Array:
-        """The vector of rates; a right-hand side for `fj.solve`.
+        """The right-hand side, in the form that `fj.solve` takes.
 
-        A model with delays also takes the states at each, in the order of its text.
+        Args:
+            t: The time.
+            y: The states, in their order.
+            params: The value of every parameter.
+            lagged: For a model with delays, a tuple with the states at each, in the order of its
+                text.
+
+        Returns:
+            The rate of each state.
+
+        Raises:
+            ValueError: If the model has delays, and their states are not given.
         """
         if delays(self) and not lagged:
             raise ValueError("This model has delays. Use model.simulate, which supplies its past.")
@@ -215,15 +242,35 @@ class Model(Definition):
         doses: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> Solution:
-        """Solve the model. `ys` has a row for each time and a column for each state.
+        """Solve the model.
 
-        `params` and `y0` override the `scenario`. `scaling` raises "none", the "rates" or "all"
-        of the parameters to the power q. `doses` has for some states a list of (time, amount), or
-        of (start, end, amount) for infusions. Each may be text in the parameters, and an amount
-        given at once in the states too: `{"N": [(5, "-0.3*N")]}`. Other keywords go to `fj.solve`.
+        Args:
+            derivative: Such as `fj.Caputo(0.9)`.
+            ts: The output times.
+            params: The value of each parameter. These override those of the `scenario`.
+            y0: The start, in the order of the states or by their names. With groups or space, a
+                state's may be an array, a dict by label, or text in the position and the
+                parameters.
+            scenario: The name of one of the model's sets of parameters and start.
+            scaling: "none", or whether the "rates" or "all" the parameters are raised to the power
+                q.
+            doses: For some states a list of (time, amount), or of (start, end, amount) for
+                infusions. Each may be text in the parameters, and an amount given at once in the
+                states too: `{"N": [(5, "-0.3*N")]}`.
+            options: Further keywords of `fj.solve`.
 
-        With groups or space, `by_state` gives an array for each state. A start may be an array, a
-        dict by label, or text in the position and the parameters.
+        Returns:
+            The solution. Its `ys` has a row for each time and a column for each of `states`.
+
+        Raises:
+            ValueError: If a name is unknown, or a value is missing or out of range.
+            SolveError: If the equations cannot be solved up to the last time.
+
+        Examples:
+            >>> model = fj.Model.from_equations({"N": "r*N*(1 - N/K)"})
+            >>> sol = model.simulate(fj.Caputo(0.9), [0, 5, 10], {"r": 0.5, "K": 100}, y0=[2])
+            >>> sol.ys.shape
+            (3, 1)
         """
         is_written_out = doses is not None or isinstance(derivative, FluxMemory)
         if is_unbound(self) and (is_written_out or uses(self, *THRESHOLDS)):
@@ -257,7 +304,19 @@ class Model(Definition):
         *,
         scenario: str | None = None,
     ) -> Any:
-        """The value of a threshold such as "R0", or of any expression in the parameters."""
+        """The value of an expression in the parameters.
+
+        Args:
+            expression: Text, or the name of one of the `thresholds`, such as "R0".
+            params: The value of each parameter. These override those of the `scenario`.
+            scenario: The name of one of the model's sets of parameters and start.
+
+        Returns:
+            Its value.
+
+        Raises:
+            ValueError: If a name is unknown, or a value is missing or out of range.
+        """
         if is_unbound(self):
             model, params, _ = bound(self, params, None, scenario)
             return model.evaluate(expression, params)
@@ -283,9 +342,21 @@ class Model(Definition):
         scenario: str | None = None,
         scaling: str = "none",
     ) -> dict[str, jax.Array]:
-        """Each definition at the times of a `solution`, given the arguments that simulated it.
+        """The value of each definition along a solution.
 
-        One that needs the past, through a delay or memory on a flux, is left out.
+        Args:
+            derivative: As given to `simulate`.
+            solution: From `simulate`.
+            params: As given to `simulate`.
+            scenario: As given to `simulate`.
+            scaling: As given to `simulate`.
+
+        Returns:
+            Each at the solution's times, by its name. One that needs the past, through a delay or
+            memory on a flux, is left out.
+
+        Raises:
+            ValueError: If a name is unknown, or a value is missing or out of range.
         """
         of_the_past = (DELAY, MEMORY) if isinstance(derivative, FluxMemory) else (DELAY,)
         texts = self.function.written_definitions if isinstance(self.function, Equations) else {}

@@ -96,5 +96,11 @@ def input_label(name: str, states: Collection[str] = ()) -> str:
 
 
 def save(figure: Figure, path: Any, *, dpi: float = 300) -> None:
-    """Write a figure for a journal: with a letter on each panel, and TrueType fonts in a PDF."""
+    """Write a figure for a journal: with a letter on each panel, and TrueType fonts in a PDF.
+
+    Args:
+        figure: The figure.
+        path: The file, whose ending gives the format.
+        dpi: Dots per inch.
+    """
     write_figure(lettered(figure), path, dpi=dpi)

@@ -29,9 +29,15 @@ _BIFURCATION_DASHES = {"hopf": "-", "transcritical": "--", "pitchfork": "-.", "f
 def eigenvalues(
     equilibria: Sequence["Equilibrium"], derivative: "Derivative", *, ax: Axes | None = None
 ) -> Axes:
-    """Eigenvalues against the region where they are unstable: Matignon's sector, for Caputo.
+    """Draw eigenvalues against the region where they are unstable: Matignon's sector, for Caputo.
 
-    Unequal orders have no such region, so none is drawn.
+    Args:
+        equilibria: From `fj.equilibria`.
+        derivative: It sets the region. Unequal orders have none, so none is drawn.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
     """
     ax = new_axes(ax)
     values = np.concatenate([[0], *(e.eigenvalues for e in equilibria)])
@@ -82,7 +88,16 @@ def _number(branch: "Branch", own: np.ndarray, all_of_them: list[tuple["Branch",
 
 
 def branches(continuation: "Continuation", state: str, *, ax: Axes | None = None) -> Axes:
-    """One state along each branch of equilibria: solid where stable, dotted where not."""
+    """Draw one state along each branch of equilibria: solid where stable, dotted where not.
+
+    Args:
+        continuation: From `fj.continuation`.
+        state: The state to draw.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, column = new_axes(ax), continuation.states.index(state)
     stretches = [(b, own) for b in continuation.branches for own in _stable_stretches(b)]
     for branch, own in stretches:
@@ -107,7 +122,15 @@ def branches(continuation: "Continuation", state: str, *, ax: Axes | None = None
 
 
 def bifurcation_curves(curves: Sequence["BifurcationCurve"], *, ax: Axes | None = None) -> Axes:
-    """Curves in a plane of two parameters; faint where no stable state is at stake."""
+    """Draw curves in a plane of two parameters. They are faint where no stable state is at stake.
+
+    Args:
+        curves: From `fj.bifurcation_curves`.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax = new_axes(ax)
     for curve in curves:
         x, y = curve.values.T
@@ -121,7 +144,16 @@ def bifurcation_curves(curves: Sequence["BifurcationCurve"], *, ax: Axes | None 
 
 
 def bifurcation_diagram(diagram: "xr.Dataset", state: str, *, ax: Axes | None = None) -> Axes:
-    """The long-run range of one state; it opens where the runs oscillate."""
+    """Draw the long-run range of one state. It opens where the runs oscillate.
+
+    Args:
+        diagram: From `fj.bifurcation_diagram`.
+        state: The state to draw.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, (parameter,) = new_axes(ax), diagram["ok"].dims
     low, high = (diagram[name].sel(state=state).values for name in ("low", "high"))
     values = diagram[parameter].values
@@ -131,7 +163,16 @@ def bifurcation_diagram(diagram: "xr.Dataset", state: str, *, ax: Axes | None = 
 
 
 def successive_maxima(diagram: "xr.Dataset", state: str, *, ax: Axes | None = None) -> Axes:
-    """A dot for each late peak of one state."""
+    """Draw a dot for each late peak of one state.
+
+    Args:
+        diagram: From `fj.successive_maxima`.
+        state: The state to draw.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, (parameter,) = new_axes(ax), diagram["ok"].dims
     maxima = diagram["maxima"].sel(state=state).values
     values = np.repeat(diagram[parameter].values, maxima.shape[1])

@@ -44,7 +44,15 @@ def _regions(
 
 
 def stability_map(stable: "xr.DataArray", *, ax: Axes | None = None) -> Axes:
-    """Which equilibria are stable, over two parameters or a parameter and the order."""
+    """Draw which equilibria are stable, over two parameters or a parameter and the order.
+
+    Args:
+        stable: From `fj.stability_map`.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     sets, codes = np.unique(stable.values.reshape(len(stable), -1).T, axis=0, return_inverse=True)
     labels, titles = (
         [" and ".join(names.values[own]) or "none stable" for own in sets]
@@ -54,7 +62,15 @@ def stability_map(stable: "xr.DataArray", *, ax: Axes | None = None) -> Axes:
 
 
 def basins(found: "xr.Dataset", *, ax: Axes | None = None) -> Axes:
-    """The basins of attraction over a grid of one or two starts."""
+    """Draw the basins of attraction over a grid of one or two starts.
+
+    Args:
+        found: From `fj.basins`.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     basin, ax = found["basin"], new_axes(ax)
     if basin.ndim == 1:
         basin = basin.expand_dims({"": [0, 1]}, axis=1)
@@ -70,7 +86,15 @@ def basins(found: "xr.Dataset", *, ax: Axes | None = None) -> Axes:
 
 
 def reproduction_map(found: "xr.DataArray", *, ax: Axes | None = None) -> Axes:
-    """R0 along one parameter or over two, with a line where it is 1."""
+    """Draw R0 along one parameter or over two, with a line where it is 1.
+
+    Args:
+        found: From `fj.reproduction_map`.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, axes = new_axes(ax), [found[dim].values for dim in found.dims]
     labels = [input_label(str(dim)) for dim in found.dims]
     if found.ndim == 1:

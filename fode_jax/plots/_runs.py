@@ -43,9 +43,19 @@ def time_series(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The states against time. With `only` and `label`, runs can be laid over each other.
+    """Draw the states against time.
 
-    With `order`, the line has that order's colour. Other keywords go to Matplotlib's `plot`.
+    Args:
+        solution: One run.
+        states: The names of its columns, such as `model.states`.
+        only: The one state to draw. With a `label`, runs can then be laid over each other.
+        label: For this run, in the legend.
+        order: The line then has that order's colour.
+        ax: Where to draw it. By default, on new axes.
+        style: Keywords of Matplotlib's `plot`.
+
+    Returns:
+        The axes.
     """
     ax, columns = new_axes(ax), _columns(solution, states)
     for name in [only] if only else columns:
@@ -68,9 +78,24 @@ def phase_portrait(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """State `y` against state `x`, by default the first two; in 3-D with `z`.
+    """Draw one state against another, with a dot at the start.
 
-    A dot marks the start. `order` and other keywords are as for `time_series`.
+    Args:
+        solution: One run.
+        states: The names of its columns, such as `model.states`.
+        x: The state along the bottom; by default the first.
+        y: The state up the side; by default the second.
+        z: A third state, for three dimensions.
+        label: For this run, in the legend.
+        order: The line then has that order's colour.
+        ax: Where to draw it. By default, on new axes.
+        style: Keywords of Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there are fewer than two states, or a name is unknown.
     """
     ax, columns = new_axes(ax, "3d" if z else None), _columns(solution, states)
     if len(columns) < 2:
@@ -97,7 +122,17 @@ def equilibria(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Mark equilibria in a portrait of two or three `states`: stars if stable, else crosses."""
+    """Mark equilibria in a phase portrait: with stars if they are stable, and otherwise crosses.
+
+    Args:
+        points: From `fj.equilibria`.
+        derivative: It decides which are stable.
+        states: The two or three that the portrait has on its axes.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax = new_axes(ax, "3d" if len(states) == 3 else None)
     for at in points:
         place = [[at.y[list(at.model.states).index(state)]] for state in states]

@@ -24,7 +24,17 @@ _INDICES = {
 def elasticities(
     found: "xr.Dataset", output: str, *, most: int = 6, ax: Axes | None = None
 ) -> Axes:
-    """The elasticity of one output over time, to the `most` influential inputs."""
+    """Draw the elasticities of one output over time.
+
+    Args:
+        found: From `fj.sensitivity`.
+        output: Its name.
+        most: So many of the most influential inputs are drawn.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, values = new_axes(ax), found["elasticity"].sel(output=output)
     strongest = np.argsort(-abs(values).fillna(0).mean("time").values)[:most]
     for i, k in enumerate(strongest):
@@ -51,7 +61,15 @@ def _signed_bars(
 
 
 def elasticity_bars(found: "xr.Dataset", *, ax: Axes | None = None) -> Axes:
-    """The sensitivity indices of R0 that are not zero, with the strongest on top."""
+    """Draw the sensitivity indices of R0 that are not zero, with the strongest on top.
+
+    Args:
+        found: From `fj.reproduction_sensitivity`.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, values = new_axes(ax), found["elasticity"]
     values = values.sortby(abs(values))
     values = values[values != 0]
@@ -67,7 +85,17 @@ def indices(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The global sensitivity indices of one summary of one state; or of the output "R0"."""
+    """Draw global sensitivity indices.
+
+    Args:
+        found: From `fj.global_sensitivity` or `fj.reproduction_indices`.
+        output: The name of a state, or "R0".
+        summary: For a state: "final", "peak", "minimum" or "mean".
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, own, subject, states = new_axes(ax), found, output, []
     if "output" in found.dims:
         states = list(found["output"].values)
@@ -91,7 +119,15 @@ def indices(
 
 
 def correlations(found: "Identifiability", *, ax: Axes | None = None) -> Axes:
-    """How the estimates of the inputs would trade off against each other."""
+    """Draw how the estimates of the inputs would trade off against each other.
+
+    Args:
+        found: From `fj.identifiability`.
+        ax: Where to draw it. By default, on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, names = new_axes(ax), [input_label(name, found.states) for name in found.correlations]
     image = ax.imshow(found.correlations, cmap="RdBu_r", vmin=-1, vmax=1)
     ax.set_xticks(range(len(names)), names, rotation=45, ha="right")

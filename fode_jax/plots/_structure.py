@@ -108,6 +108,12 @@ def space_time(
         model: On a line.
         state: By default the first.
         ax: Where to draw it.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the model is not on a line.
     """
     state, values = _field(solution, model, state)
     if values.ndim > 2:
@@ -133,6 +139,12 @@ def snapshot(
         state: By default the first.
         time: The nearest of the solution's is drawn; by default the last.
         ax: Where to draw it.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the model has no cells.
     """
     (state, values), ts, ax = _field(solution, model, state), np.asarray(solution.ts), new_axes(ax)
     row = -1 if time is None else int(np.argmin(np.abs(ts - time)))
@@ -153,6 +165,9 @@ def dispersion(analysis: "Turing", *, ax: Axes | None = None) -> Axes:
     Args:
         analysis: From `fj.turing`.
         ax: Where to draw it.
+
+    Returns:
+        The axes.
     """
     ax, curve, modes = new_axes(ax), analysis.dispersion(), analysis.modes
     ks = curve["wavenumber"].values

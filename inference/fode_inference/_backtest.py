@@ -57,16 +57,36 @@ class Backtest:
         return tables.means(self.forecasts, "horizon")
 
     def quantiles(self, model: str) -> pd.DataFrame:
-        """One model's forecasts, in the format of the forecast hubs."""
+        """One model's forecasts, in the format of the forecast hubs.
+
+        Args:
+            model: Its name, as in `table`.
+
+        Returns:
+            A row for each forecast and quantile.
+        """
         require_known("model", [model], self.forecasts["model"].unique())
         return tables.for_the_hubs(self.forecasts[self.forecasts["model"] == model], self._setup)
 
     def plot(self) -> Figure:
-        """The forecasts over the data, and their scores by horizon."""
+        """Draw the forecasts over the data, and their scores by horizon.
+
+        Returns:
+            The figure.
+        """
         return backtest_chart.draw(self._setup, self.forecasts, self.by_horizon)
 
     def save(self, folder: str | os.PathLike, *, force: bool = False) -> None:
-        """Write the scores, the forecasts, each model's quantiles, and a page that shows them."""
+        """Write the scores, the forecasts, each model's quantiles, and a page that shows them.
+
+        Args:
+            folder: Where to write it.
+            force: Replace an earlier result in the folder.
+
+        Raises:
+            FileExistsError: If the folder holds other files, or an earlier result and `force` is
+                not set.
+        """
         require_writable(Path(folder), CONTENTS, force)
         with staged(Path(folder), CONTENTS, force) as stage:
             write_frame(stage / "scores.csv", self.by_horizon)
@@ -127,6 +147,12 @@ def backtest(
         out: A folder for the scores.
         force: Replace an earlier backtest there.
         progress: Show a bar, or lines where there is no terminal.
+
+    Returns:
+        The forecasts and their scores.
+
+    Raises:
+        ValueError: If the study or its table has a mistake.
     """
     study = as_study(study)
     if study.sampler.method == "prior":

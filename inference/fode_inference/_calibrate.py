@@ -47,7 +47,16 @@ class Calibration:
     chances: pd.DataFrame | None = None
 
     def save(self, folder: str | os.PathLike, *, force: bool = False) -> None:
-        """Write the ranks, the tests, the rank plots and a page that shows them."""
+        """Write the ranks, the tests, the rank plots and a page that shows them.
+
+        Args:
+            folder: Where to write it.
+            force: Replace an earlier result in the folder.
+
+        Raises:
+            FileExistsError: If the folder holds other files, or an earlier result and `force` is
+                not set.
+        """
         require_writable(Path(folder), CONTENTS, force)
         with staged(Path(folder), CONTENTS, force) as stage:
             write_frame(stage / "ranks.csv", self.ranks)
@@ -72,13 +81,28 @@ def calibrate(
     force: bool = False,
     progress: bool | None = None,
 ) -> Calibration:
-    """Calibrate a study at its own times and priors, with two chains for each replication.
+    """Check that a study's fits recover known values. The data are simulated at its own times.
 
-    `simulate_from` makes the data with another study of the same table, to see what a wrong
-    model does. `scheduler` is a dask Client or its address.
+    Args:
+        study: A `Study`, or the path of its file.
+        replications: The number of data sets. Each is fitted with two chains.
+        warmup: Of each chain.
+        draws: Of each chain.
+        simulate_from: Another study of the same table, which then makes the data, to see what a
+            wrong model does.
+        q: True orders, for each of which the chance of a "yes" and of a "no" is found too. The
+            other quantities come from the priors.
+        experiments: For each `q`, so many data sets are fitted in full, with the rivals.
+        scheduler: A dask Client or its address, to work on a cluster.
+        out: A folder for the results.
+        force: Replace an earlier result in the folder.
+        progress: Show a bar, or lines where there is no terminal.
 
-    For each true order `q`, so many `experiments` are also simulated and fitted in full, with the
-    rivals, for the chance of a "yes" and of a "no". Their other quantities come from the priors.
+    Returns:
+        The ranks of the true values among the draws, and their tests.
+
+    Raises:
+        ValueError: If the study or its table has a mistake.
     """
     if replications < 10 or draws < 50:
         raise ValueError("Calibration needs at least 10 replications and 50 draws.")

@@ -37,7 +37,16 @@ class Comparison:
     results: dict[str, Result] = dataclasses.field(repr=False)
 
     def save(self, folder: str | os.PathLike, *, force: bool = False) -> None:
-        """Write comparison.csv and comparison.html."""
+        """Write comparison.csv and comparison.html.
+
+        Args:
+            folder: Where to write it.
+            force: Replace an earlier result in the folder.
+
+        Raises:
+            FileExistsError: If the folder holds other files, or an earlier result and `force` is
+                not set.
+        """
         require_writable(Path(folder), CONTENTS, force)
         with staged(Path(folder), CONTENTS, force) as stage:
             ranking = Ranking(self.table, self.verdicts, self.warnings, self.bayes_factors)
@@ -93,10 +102,21 @@ def compare(
     out: str | os.PathLike | None = None,
     force: bool = False,
 ) -> Comparison:
-    """Compare one study under several `derivatives`, or several results of the same data.
+    """Compare one study under several derivatives, or several results of the same data.
 
-    `holdout` is the share of the last times that each model is refitted without and must
-    forecast; 0 skips that. With `out`, the comparison and any new fits are saved there.
+    Args:
+        models: A study, or several results or their folders. A dict gives their names.
+        derivatives: Those to fit a study under.
+        holdout: The share of the last times that each model is refitted without and must forecast.
+            0 skips that.
+        out: A folder for the comparison and any new fits.
+        force: Replace an earlier result in the folder.
+
+    Returns:
+        The models in order, with their scores and Bayes factors.
+
+    Raises:
+        ValueError: If a study has a mistake, or the results are of different data.
     """
     if not 0 <= holdout < 1:
         raise ValueError(f"holdout must be a share from 0 to 1, such as 0.2, not {holdout!r}.")

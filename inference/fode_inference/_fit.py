@@ -30,9 +30,17 @@ from ._study.setup import Setup
 
 
 def numpyro_model(study: StudyLike) -> Callable[..., None]:
-    """The study as a NumPyro model `model(observe=True, mesh=None)`, for your own sampler.
+    """The study as a NumPyro model, for a sampler of your own. Turn on float64 first.
 
-    Turn on float64 first. `observe=False` leaves the data unobserved, for `Predictive`.
+    Args:
+        study: A `Study`, or the path of its file.
+
+    Returns:
+        A function `model(observe=True, mesh=None)`. `observe=False` leaves the data unobserved, for
+        `Predictive`.
+
+    Raises:
+        ValueError: If the study or its table has a mistake.
     """
     return as_numpyro_model(Posterior(prepare(as_study(study))))
 
@@ -56,8 +64,19 @@ def fit(
         progress: Show a bar, or lines where there is no terminal. By default, only the bar.
         time_limit: Seconds, after which the result is what there is, and is not `finished`.
 
+    Returns:
+        The posterior, with its checks and its answer on memory.
+
     Raises:
+        ValueError: If the study or its table has a mistake.
         TimeoutError: If the time limit comes before any draws.
+
+    Examples:
+        >>> table = pd.DataFrame({"day": range(6), "N": [2.1, 3.2, 5.5, 8.8, 15.1, 24.0]})
+        >>> model = {"equations": {"N": "r*N"}, "derivative": "ordinary"}
+        >>> result = fi.fit(fi.Study(data=table, model=model))
+        >>> round(result.summary().loc["r", "mean"].item(), 1)
+        0.5
     """
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
         raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}.")

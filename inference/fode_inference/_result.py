@@ -135,7 +135,11 @@ class Result:
             raise ValueError(f'{purpose} needs a full fit, not method = "{method}".')
 
     def summary(self) -> pd.DataFrame:
-        """Mean, sd and quantiles of each quantity, with ESS and R-hat for a full fit."""
+        """Summarise the posterior.
+
+        Returns:
+            The mean, sd and quantiles of each quantity, with ESS and R-hat for a full fit.
+        """
         return self._record.whole_summary.copy()
 
     def predict(
@@ -147,39 +151,79 @@ class Result:
         draws: int | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
-        """Each state, definition and varying rate, and `<column>_mean` and `_predicted`, at `ts`.
+        """Simulate the model under each draw.
 
-        `changes` asks what if: `{1925: {"alpha": "alpha/2"}}` halves alpha after 1925. `doses`
-        adds to the study's own, as in `Model.simulate`: `{"prey": [(1925, "-0.5*prey")]}`. `draws`
-        thins the posterior to about that many. If the table had dates, times may be dates.
+        Args:
+            ts: The times. If the table had dates, they may be dates.
+            changes: What if: `{1925: {"alpha": "alpha/2"}}` halves alpha after 1925.
+            doses: Further ones, as in `Model.simulate`: `{"prey": [(1925, "-0.5*prey")]}`.
+            draws: About so many draws are used. None takes all.
+            seed: Of the random numbers.
+
+        Returns:
+            Draws of each state, definition and varying rate, and of `<column>_mean` and
+            `<column>_predicted`.
+
+        Raises:
+            ValueError: If a time or a change cannot be used.
         """
         options = {"changes": changes, "doses": doses, "draws": draws, "seed": seed}
         return prediction.predict(self._record, ts, **options)
 
     def reproduction_number(self, ts: Any = None, **options: Any) -> xr.DataArray:
-        """Draws of R(t), from the next-generation matrix at each time's states and rates.
+        """R(t), from the next-generation matrix at each time's states and rates.
 
-        `ts` is by default the origin and the times of the data. Keywords are those of `predict`.
+        Args:
+            ts: The times. By default, the origin and the times of the data.
+            options: Further keywords of `predict`.
+
+        Returns:
+            Its draws.
+
+        Raises:
+            ValueError: If the study names no infected states, or R(t) is not defined.
         """
         ts = summary_times(self._setup) if ts is None else ts
         return prediction.reproduction_number(self._record, ts, **options)
 
     def plot_rival(self) -> Figure:
-        """The best fit with memory beside the best without, if the rivals were fitted."""
+        """Draw the best fit with memory beside the best without.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ValueError: If no rival was fitted.
+        """
         if not self.memory.scores or (chart := charts.rivals(self._record)) is None:
             raise ValueError(f"No rival was fitted. {self.memory.text}")
         return chart()
 
     def plot(self) -> Figure:
-        """A matplotlib figure of the data with the fit's bands, as in the report."""
+        """Draw the data with the fit's bands, as in the report.
+
+        Returns:
+            The figure.
+        """
         return charts.fit(self._record)()
 
     def forecast(
         self, ts: Any = None, *, until: Any = None, level: float = 0.9, **options: Any
     ) -> pd.DataFrame:
-        """Each column's median with credible and predictive bands. Keywords go to `predict`.
+        """Forecast each observed column.
 
-        They are at the times `ts`, or else at each column's own intervals `until` a time or date.
+        Args:
+            ts: The times, or dates.
+            until: A last time or date, in place of `ts`. Each column then keeps its own intervals.
+            level: The probability within each band.
+            options: Further keywords of `predict`.
+
+        Returns:
+            Its median at each time, with a credible band for its mean and a predictive band for new
+            data.
+
+        Raises:
+            ValueError: Unless just one of `ts` and `until` is given.
         """
         if (ts is None) == (until is None):
             raise ValueError("Give a forecast either its times, or its end as until=.")
@@ -210,7 +254,14 @@ class Result:
             until: A time, or a date.
             groups: The series to run, if not all.
             draws: About so many are used. None takes all.
+            seed: Of the random numbers.
             questions: `counts`, `outcomes`, `above`, `below` and `level`.
+
+        Returns:
+            The outcomes of each scenario, and what it averts.
+
+        Raises:
+            ValueError: If a change cannot be read, or the fit is of a kind that has no scenarios.
         """
         require_known("keyword", questions, Questions._fields)
         end = clock_of(self._setup.table).time(until, "until")
@@ -234,11 +285,22 @@ class Result:
         """The one schedule with the least expected cost, as `fj.optimal_control` finds it.
 
         Args:
+            controls: The lower and upper bound of each: `{"u": (0, 0.9)}`.
+            cost: The expression whose integral is minimised.
+            until: The end, as a time or a date.
             group: The series to control, if there are several.
             draws: So many are used for planning.
             judged_on: About so many give its cost and outcomes. None takes all.
+            seed: Of the random numbers.
             goal: `final_cost`, `budget`, `ceiling`, `every`, `changes` and `start`. Control starts
                 at the last observation, or at the origin if `until` is no later than that.
+
+        Returns:
+            The schedule, with its cost and its checks.
+
+        Raises:
+            ValueError: If a name is unknown, or the fit is of a kind that cannot be controlled.
+            ControlError: If a limit cannot be met, or the search did not converge.
         """
         require_known("keyword", goal, Goal._fields)
         own, counts = Goal(controls, cost, until, **goal), (draws, judged_on)
@@ -248,11 +310,28 @@ class Result:
 
     @in_float64
     def dynamics(self, *, draws: int = 200) -> outlook.Dynamics:
-        """The posterior of R0, and of each equilibrium, its stability and its critical order."""
+        """Find the equilibria and R0 under each draw.
+
+        Args:
+            draws: About so many are used.
+
+        Returns:
+            The posterior of R0, and of each equilibrium, its stability and its critical order.
+
+        Raises:
+            ValueError: If the model depends on time.
+        """
         return outlook.dynamics(self._setup, self._record.thinned(draws))
 
     def design(self, *, draws: int | None = None) -> fj.Design:
-        """The draws of the model's inputs, for `fj.sweep` or `fj.global_sensitivity`."""
+        """The draws of the model's inputs.
+
+        Args:
+            draws: About so many draws are used. None takes all.
+
+        Returns:
+            A design for `fj.sweep` or `fj.global_sensitivity`.
+        """
         setup, model = self._setup, self.model
         inputs = {*setup.operator.order_names, *model.parameters, *(f"{s}_0" for s in model.states)}
         if setup.past_ages:
@@ -265,13 +344,27 @@ class Result:
         return fj.Design({name: values for name, values in columns.items() if name in inputs})
 
     def loo(self) -> scores.Loo:
-        """Leave-one-out predictive accuracy, by Pareto-smoothed importance sampling."""
+        """Leave-one-out predictive accuracy, by Pareto-smoothed importance sampling.
+
+        Returns:
+            The expected log predictive density, with its error.
+
+        Raises:
+            ValueError: If this was not a full fit.
+        """
         self._require_chains("PSIS-LOO")
         correlated = any(o.ar1 for o in self._setup.observations)
         return scores.loo(self._record.z, self._record.log_likelihood, correlated)
 
     def marginal_likelihood(self) -> Estimate:
-        """The log marginal likelihood by bridge sampling, with its Monte Carlo error."""
+        """The log marginal likelihood, by bridge sampling.
+
+        Returns:
+            Its value, with its Monte Carlo error.
+
+        Raises:
+            ValueError: If this was not a full fit.
+        """
         self._require_chains("The marginal likelihood")
         return self._marginal_likelihood
 
@@ -280,14 +373,33 @@ class Result:
         return marginal_likelihood(self._record)
 
     def holdout_score(self, share: float = 0.2) -> Estimate:
-        """Fit again without the last `share` of the times, and score the forecast of those."""
+        """Fit again without the last times, and score the forecast of those.
+
+        Args:
+            share: Of the times, which are left out.
+
+        Returns:
+            The log score, with its error.
+
+        Raises:
+            ValueError: If this was not a full fit.
+        """
         self._require_chains("A held-out score")
         return scores.holdout_score(self._setup, share)
 
     def bayes_factor(self, method: str = "auto") -> BayesFactor:
-        """The odds for q = 1, by "savage_dickey" or by "bridge", which also fits that model.
+        """The odds that the data give the ordinary model, q = 1, against this one.
 
-        "auto" takes the first unless it is rough, or the fit has the second already.
+        Args:
+            method: "savage_dickey", or "bridge", which also fits the ordinary model. "auto" takes
+                the first unless it is rough, or the fit has the second already.
+
+        Returns:
+            The odds, with their error.
+
+        Raises:
+            ValueError: If this was not a full fit with a free order, under a derivative that is
+                ordinary at q = 1.
         """
         require_known("method", [method], ["auto", "savage_dickey", "bridge"])
         self._require_chains("A Bayes factor")
@@ -317,9 +429,16 @@ class Result:
         force: bool = False,
         dynamics: outlook.Dynamics | None = None,
     ) -> None:
-        """Write the result folder. An earlier result is replaced only with `force`.
+        """Write the result folder, with its report.
 
-        `dynamics=result.dynamics()` adds that section to the report.
+        Args:
+            folder: Where to write it.
+            force: Replace an earlier result in the folder.
+            dynamics: `result.dynamics()`, to add that section to the report.
+
+        Raises:
+            FileExistsError: If the folder holds other files, or an earlier result and `force` is
+                not set.
         """
         require_writable(Path(folder), storage.CONTENTS, force)
         with reporting(None) as update:
@@ -335,5 +454,16 @@ def record_of(result: Result) -> Record:
 
 
 def load(folder: str | os.PathLike, *, model: fj.Model | None = None) -> Result:
-    """Open a result folder. Give `model` only if the fit was of a Python function."""
+    """Open a saved result.
+
+    Args:
+        folder: The `out` of a fit.
+        model: Needed only if the fit was of a Python function, which a file cannot hold.
+
+    Returns:
+        The result.
+
+    Raises:
+        ValueError: If the folder holds none, or one from a later release.
+    """
     return Result(storage.read_record(folder, model))

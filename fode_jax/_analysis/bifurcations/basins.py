@@ -65,10 +65,27 @@ def basins(
     negative: bool | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """Which stable equilibrium each start of a grid {state: values} approaches by `horizon`.
+    """Find which stable equilibrium each start of a grid approaches.
 
-    `basin` indexes `attractors`; it is -1 for a run that is undecided, and -2 for one that failed.
-    `refine` halves the grid's spacing that many times, with new runs only along the boundaries.
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        starts: The values of some states' starts, by their names.
+        horizon: The length of each run.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start of the other states.
+        scenario: The name of one of the model's sets of parameters and start.
+        scaling: "none", or whether the "rates" or "all" the parameters are raised to the power q.
+        refine: How many times to halve the grid's spacing, with new runs only along the boundaries.
+        negative: Whether to search below zero. By default, if the equations lead there.
+        options: Further keywords of `simulate_batch`.
+
+    Returns:
+        `basin` on the grid, which indexes the `attractors`. It is -1 for a run that is undecided,
+        and -2 for one that failed.
+
+    Raises:
+        ValueError: If a name or a value is wrong, or the model depends on time.
     """
     require_known("state", starts, model.states)
     axes = {f"{state}_0": np.unique(np.asarray(values, float)) for state, values in starts.items()}

@@ -236,10 +236,27 @@ def continuation(
     population: float | None = None,
     negative: bool | None = None,
 ) -> Continuation:
-    """The branches of equilibria as `parameter` crosses `bounds`, and their bifurcation points.
+    """Follow the equilibria as a parameter changes, and find their bifurcations.
 
-    `parameter` may also be "q". A Hopf point is where a complex pair crosses the edge of the
-    derivative's stable region. `y0`, `population` and `negative` are as for `equilibria`.
+    A Hopf point is where a complex pair crosses the edge of the derivative's stable region.
+
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        parameter: The name of the one to vary, or "q".
+        bounds: Its lowest and highest value.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: A start. The search also looks where it leads, and keeps the totals that it has.
+        scenario: The name of one of the model's sets of parameters and start.
+        scaling: "none", or whether the "rates" or "all" the parameters are raised to the power q.
+        population: The size of the total that the equations conserve, in place of a start.
+        negative: Whether to search below zero. By default, if the equations lead there.
+
+    Returns:
+        The branches and their bifurcation points.
+
+    Raises:
+        ValueError: If a name or a value is wrong, or the model depends on time.
     """
     family = Family.of(model, derivative, {parameter: bounds}, params, scenario, scaling)
     branches, events = follow_branches(family, Scope(y0, population, negative, scenario))

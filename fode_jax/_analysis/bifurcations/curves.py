@@ -115,9 +115,26 @@ def bifurcation_curves(
     population: float | None = None,
     negative: bool | None = None,
 ) -> list[BifurcationCurve]:
-    """Where bifurcations lie in the plane of two `ranges`, {parameter or "q": (low, high)}.
+    """Find where bifurcations lie in the plane of two parameters.
 
     Curves are found along eight lines across the plane, so a small loop can be missed.
+
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        ranges: (low, high) for each of the two, by its name. One may be "q".
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: A start. The search also looks where it leads, and keeps the totals that it has.
+        scenario: The name of one of the model's sets of parameters and start.
+        scaling: "none", or whether the "rates" or "all" the parameters are raised to the power q.
+        population: The size of the total that the equations conserve, in place of a start.
+        negative: Whether to search below zero. By default, if the equations lead there.
+
+    Returns:
+        The curves.
+
+    Raises:
+        ValueError: If a name or a value is wrong, or the model depends on time.
     """
     if len(ranges) != 2:
         raise ValueError("Give the ranges of two parameters. For one, use continuation.")

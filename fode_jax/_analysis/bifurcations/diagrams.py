@@ -38,9 +38,25 @@ def bifurcation_diagram(
     scenario: str | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """The `low` and `high` of each state over the last quarter of a run, for each of `values`.
+    """The range of each state in the long run, for each value of a parameter.
 
-    `parameter` may also be "q". Other keywords go to `simulate_batch`.
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        parameter: The name of the one to vary, or "q".
+        values: Its values.
+        horizon: The length of each run.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start, in the order of the states or by their names.
+        scenario: The name of one of the model's sets of parameters and start.
+        options: Further keywords of `simulate_batch`.
+
+    Returns:
+        The `low` and `high` of each state over the last quarter of each run, and whether that run
+        was `ok`.
+
+    Raises:
+        ValueError: If a name is unknown, or a value is missing or out of range.
     """
     varied = {parameter: np.ravel(values).astype(float)}
     inputs = Inputs.of(model, derivative, params, y0, scenario, varied, options.get("doses"))
@@ -86,11 +102,28 @@ def successive_maxima(
     points: int = 8001,
     **options: Any,
 ) -> xr.Dataset:
-    """The `maxima` of each state over the second half of a run, for each of `values`.
+    """The late peaks of each state, for each value of a parameter.
 
-    One height means a simple cycle, two a doubled period, and a cloud chaos. Up to 200 are kept,
-    from the last backwards; a run without any gives its last value. `parameter` may also be "q".
-    The run is read at `points` times. Other keywords go to `simulate_batch`.
+    One height means a simple cycle, two a doubled period, and a cloud chaos.
+
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        parameter: The name of the one to vary, or "q".
+        values: Its values.
+        horizon: The length of each run.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start, in the order of the states or by their names.
+        scenario: The name of one of the model's sets of parameters and start.
+        points: The number of times at which a run is read.
+        options: Further keywords of `simulate_batch`.
+
+    Returns:
+        The `maxima` over the second half of each run, and whether it was `ok`. Up to 200 are kept,
+        from the last backwards. A run without any gives its last value.
+
+    Raises:
+        ValueError: If a name is unknown, or a value is missing or out of range.
     """
     varied = {parameter: np.ravel(values).astype(float)}
     inputs = Inputs.of(model, derivative, params, y0, scenario, varied, options.get("doses"))

@@ -82,14 +82,27 @@ def stability_map(
     population: float | None = None,
     negative: bool | None = None,
 ) -> xr.DataArray:
-    """Whether each kind of equilibrium is stable, by `parameter` and by the derivative's orders.
-
-    The derivative holds a vector of orders, as for a batch: `Caputo(np.linspace(0.5, 1, 51))`.
+    """Map where each kind of equilibrium is stable, over a parameter and the order.
 
     Args:
+        model: The model.
+        derivative: It holds a vector of orders, as for a batch: `Caputo(np.linspace(0.5, 1, 51))`.
+        parameter: The name of the one to vary.
+        values: Its values.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: A start. The search also looks where it leads, and keeps the totals that it has.
+        scenario: The name of one of the model's sets of parameters and start.
+        scaling: "none", or whether the "rates" or "all" the parameters are raised to the power q.
         against: A second parameter and its values, in place of the orders.
         refine: How many times to halve the spacing of the grid, along the edges of its regions.
-        y0, population, negative: As for `equilibria`.
+        population: The size of the total that the equations conserve, in place of a start.
+        negative: Whether to search below zero. By default, if the equations lead there.
+
+    Returns:
+        True or false, by equilibrium and by the two axes.
+
+    Raises:
+        ValueError: If a name or a value is wrong, or the model depends on time.
     """
     second, levels = against or ("order", derivative.q)
     varied = [parameter, second] if against else [parameter]

@@ -80,9 +80,17 @@ class Equilibrium:
 
     @in_float64
     def stability(self, derivative: Derivative) -> str:
-        """ "stable", "unstable", or "borderline" where the linearisation does not decide.
+        """Whether the equilibrium attracts. A conserved total is held fixed.
 
-        A conserved total is held fixed, so its zero eigenvalue does not count.
+        Args:
+            derivative: Such as `fj.Caputo(0.9)`.
+
+        Returns:
+            "stable", "unstable", or "borderline" where the linearisation does not decide.
+
+        Raises:
+            ValueError: If no rule of stability is known for this derivative, or if the equilibrium
+                belongs to another order.
         """
         derivative = in_state_order(self.model, derivative)
         if self.moves_with_order and np.any(derivative.q != self.order):
@@ -99,10 +107,18 @@ class Equilibrium:
 
     @in_float64
     def critical_delay(self, derivative: Derivative, delay: str | None = None) -> float:
-        """The shortest delay at which stability can change, or infinity if none can change it.
+        """The shortest delay at which stability can change.
 
-        `delay` names its parameter, if the model has several. The others stay as they are. If it
-        also stands elsewhere in the equations, the equilibrium is followed as it moves.
+        Args:
+            derivative: Such as `fj.Caputo(0.9)`.
+            delay: Its parameter, if the model has several delays. The others stay as they are. If
+                it also stands elsewhere in the equations, the equilibrium is followed as it moves.
+
+        Returns:
+            That delay, or infinity if none can change it.
+
+        Raises:
+            ValueError: If the model has no such delay.
         """
         derivative = in_state_order(self.model, derivative)
         return delayed.critical_delay(self.model, self.y, effective_params(self), derivative, delay)

@@ -211,16 +211,32 @@ def equilibria(
     population: float | None = None,
     negative: bool | None = None,
 ) -> list[Equilibrium]:
-    """The equilibria, from the fewest states present to the most, then any with negative states.
+    """Find the equilibria.
 
     This is a numerical search: it cannot prove that there are no others. With groups or patches, it
     looks where each state is present in all of them or in none, and where the start leads.
 
     Args:
+        model: The model.
+        params: The value of each parameter. These override those of the `scenario`.
+        scenario: The name of one of the model's sets of parameters and start.
+        order: q, if `scaling` or the equations raise parameters to that power.
         scaling: Raises parameters to the power `order`, which moves the equilibria.
         y0: A start. The search also looks where it leads, and keeps the totals that it has.
         population: The size of the total that the equations conserve, in place of a start.
         negative: Whether to search below zero. By default, if the equations lead there.
+
+    Returns:
+        The equilibria, from the fewest states present to the most, and then any with negative
+        states.
+
+    Raises:
+        ValueError: If a name or a value is wrong, or the model depends on time.
+
+    Examples:
+        >>> model = fj.Model.from_equations({"N": "r*N*(1 - N/K)"})
+        >>> [round(float(at.y[0])) for at in fj.equilibria(model, {"r": 0.5, "K": 100})]
+        [0, 100]
     """
     model, params, y0 = bound_at_rest(model, params, y0, scenario)
     values = checked_params(model, params, scenario)

@@ -45,9 +45,19 @@ def check_trajectory(
     weights: Any = 1.0,
     bound: float | None = None,
 ) -> TrajectoryCheck:
-    """Test a `model.simulate` run, at its output times, to within the solver's tolerance.
+    """Test whether a run stays non-negative and bounded, to within the solver's tolerance.
 
-    It is `bounded` if the total stays under `bound`; without one, if the total's peaks level off.
+    Args:
+        solution: From `Model.simulate`.
+        equilibrium: With one, a Lyapunov function about it is tested too.
+        weights: Of the states, in their total and in that function.
+        bound: The total must stay under it. Without one, the total's peaks must level off.
+
+    Returns:
+        The findings, at the run's output times.
+
+    Raises:
+        ValueError: If the run failed or has under 8 times, or if an equilibrium has delays.
     """
     ts, ys = np.asarray(solution.ts), np.asarray(solution.ys, float)
     if ys.ndim != 2 or len(ts) < 8 or not solution.ok:
@@ -97,10 +107,21 @@ def global_stability(
     *,
     scenario: str | None = None,
 ) -> dict[str, GlobalStability]:
-    """When `infected_predator`'s boundary equilibria surely attract, at any q <= 1.
+    """Test when the boundary equilibria of `infected_predator` surely attract, at any q <= 1.
 
-    They cover positive starts with x <= k. Keys are "x" (E1), "x+y" (E2) and "x+z" (E3), where
-    these exist. No such condition is known for the interior point.
+    The conditions cover positive starts with x <= k. None is known for the interior point.
+
+    Args:
+        model: The catalogue's `infected_predator`.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start, in the order of the states or by their names.
+        scenario: The name of one of the model's sets of parameters and start.
+
+    Returns:
+        The condition for "x" (E1), "x+y" (E2) and "x+z" (E3), where these exist.
+
+    Raises:
+        ValueError: For any other model, or for parameters that are not positive.
     """
     if model.name != "infected_predator":
         raise ValueError(

@@ -218,7 +218,11 @@ class Turing:
 
         Args:
             parameter: Its name. The equilibrium is followed as it changes.
-            low, high: Values on either side of the threshold.
+            low: A value on one side of the threshold.
+            high: A value on the other side.
+
+        Returns:
+            The value.
 
         Raises:
             ValueError: If no threshold lies between those, or if the equilibrium turns unstable

@@ -147,10 +147,19 @@ class _Number:
 def reproduction_sensitivity(
     at: Equilibrium, *, whole_cycle: bool = False, **options: Any
 ) -> xr.Dataset:
-    """R0's `value`, and its `derivative` and `elasticity` by each parameter.
+    """Differentiate R0 by the parameters.
 
-    The elasticity is the normalised forward sensitivity index of Chitnis, Hyman and Cushing
-    (2008). Keywords are those of `reproduction_number`.
+    Args:
+        at: A disease-free equilibrium, from `fj.equilibria`.
+        whole_cycle: Count from a host to the next hosts of its kind, as in `reproduction_number`.
+        options: `infected`, `new_infections` and `y`, as in `reproduction_number`.
+
+    Returns:
+        R0's `value`, and its `derivative` and `elasticity` by each parameter. The elasticity is the
+        normalised forward sensitivity index of Chitnis, Hyman and Cushing (2008).
+
+    Raises:
+        ValueError: If the point is not free of the disease, or R0 is not defined there.
     """
     number = _Number(at, whole_cycle, options)
     names, point = list(number.inputs), np.array(list(number.inputs.values()))
@@ -169,7 +178,20 @@ def reproduction_sensitivity(
 def reproduction_map(
     at: Equilibrium, values: Mapping[str, Any], *, whole_cycle: bool = False, **options: Any
 ) -> xr.DataArray:
-    """R0 over a grid {parameter: values}; NaN where this disease-free point does not exist."""
+    """R0 over a grid of parameters.
+
+    Args:
+        at: A disease-free equilibrium, from `fj.equilibria`.
+        values: Those of each parameter, by its name.
+        whole_cycle: Count from a host to the next hosts of its kind, as in `reproduction_number`.
+        options: `infected`, `new_infections` and `y`, as in `reproduction_number`.
+
+    Returns:
+        R0, which is NaN where this disease-free point does not exist.
+
+    Raises:
+        ValueError: If the point is not free of the disease, or R0 is not defined there.
+    """
     axes = {name: np.unique(np.asarray(x, float)) for name, x in values.items()}
     found = _Number(at, whole_cycle, options).over(Design.grid(axes).columns)
     return xr.DataArray(found.reshape([len(x) for x in axes.values()]), axes, list(axes), "R0")
@@ -196,7 +218,23 @@ def reproduction_indices(
     whole_cycle: bool = False,
     **options: Any,
 ) -> xr.Dataset:
-    """Global indices of R0 by "prcc", "sobol" or "morris". See `global_sensitivity`."""
+    """Find how much each parameter matters to R0, over a whole range of values.
+
+    Args:
+        at: A disease-free equilibrium, from `fj.equilibria`.
+        over: (low, high) for each parameter by its name, or a `Design` of draws.
+        method: "prcc", "sobol" or "morris".
+        size: The size of the sample.
+        seed: Of the random numbers.
+        whole_cycle: Count from a host to the next hosts of its kind, as in `reproduction_number`.
+        options: `infected`, `new_infections` and `y`, as in `reproduction_number`.
+
+    Returns:
+        The indices by input, named as in `global_sensitivity`.
+
+    Raises:
+        ValueError: If R0 is not defined everywhere in those ranges.
+    """
     require_known("method", [method], KEYS)
     evaluate = functools.partial(_all_defined, _Number(at, whole_cycle, options))
     indices = sampled_indices(method, over, size, seed, evaluate)

@@ -176,7 +176,21 @@ def next_generation(
     infected: Sequence[str] | None = None,
     new_infections: Mapping[str, str] | Callable[..., Any] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices F and V at a disease-free equilibrium. See `reproduction_number`."""
+    """Split the infected states' Jacobian into new infections and transitions.
+
+    Args:
+        at: A disease-free equilibrium, from `fj.equilibria`.
+        y: Another disease-free point, where `at` stands for a curve of them.
+        infected: The states that carry the disease; by default `model.infected`.
+        new_infections: An expression for each infected state, or a function (t, y, params) with a
+            rate for each, to override the automatic split into F and V.
+
+    Returns:
+        The matrices F and V.
+
+    Raises:
+        ValueError: If the point is not free of the disease.
+    """
     return split_at(at, y=y, infected=infected, new_infections=new_infections).here(False)
 
 
@@ -184,12 +198,24 @@ def reproduction_number(at: Equilibrium, *, whole_cycle: bool = False, **options
     """R0, the spectral radius of F V^-1, at a disease-free equilibrium.
 
     Args:
+        at: A disease-free equilibrium, from `fj.equilibria`.
         whole_cycle: Count from a host to the next hosts of its kind. By default each passage to a
             vector, or to free virus, counts as a generation, which gives a root of that number.
-        infected: The states that carry the disease; by default `model.infected`.
-        new_infections: {infected state: expression}, or a function (t, y, params) with a rate for
-            each infected state, to override the automatic split into F and V.
-        y: Another disease-free point, where `at` stands for a curve of them.
+        options: `infected` names the states that carry the disease, by default `model.infected`.
+            `new_infections` overrides the automatic split into F and V, and `y` picks another
+            disease-free point, both as in `next_generation`.
+
+    Returns:
+        R0.
+
+    Raises:
+        ValueError: If the point is not free of the disease, or R0 is not defined there.
+
+    Examples:
+        >>> sir = fj.Model.from_equations({"S": "-beta*S*I", "I": "beta*S*I - gamma*I"})
+        >>> points = fj.equilibria(sir, {"beta": 0.6, "gamma": 0.2})
+        >>> round(fj.reproduction_number(points[0], infected=["I"], y=[1, 0]), 6)
+        3.0
     """
     new, transitions = split_at(at, **options).here(whole_cycle)
     if doubt := undefined_because(transitions):

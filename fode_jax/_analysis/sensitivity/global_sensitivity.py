@@ -78,12 +78,30 @@ def global_sensitivity(
     seed: int = 0,
     **options: Any,
 ) -> xr.Dataset:
-    """Indices by summary (final, peak, minimum, mean), state and input.
+    """Find how much each input matters over a whole range of values.
 
-    `over` is {input: (low, high)}, or a `Design` of draws. "sobol" gives SALib's `S1` and `ST`,
-    "morris" its `mu_star` and `sigma`, "prcc" partial rank correlations with their 95% intervals,
-    and "derivative" the mean squared gradient with the bound `ST_bound` that it puts on the total
-    index. Other keywords go to the solver.
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        ts: The output times.
+        over: (low, high) for each input by its name, or a `Design` of draws.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start, in the order of the states or by their names.
+        scenario: The name of one of the model's sets of parameters and start.
+        method: "sobol" gives SALib's `S1` and `ST`, "morris" its `mu_star` and `sigma`, "prcc"
+            partial rank correlations with their 95% intervals, and "derivative" the mean squared
+            gradient with the bound `ST_bound` that it puts on the total index.
+        size: The size of the sample. Sobol's and Morris's methods make that many runs for each
+            input.
+        seed: Of the random numbers.
+        options: Further keywords of the solver.
+
+    Returns:
+        Indices by summary (final, peak, minimum, mean), state and input.
+
+    Raises:
+        ValueError: If a name is unknown, or a value is missing or out of range.
+        SolveError: If any run fails, since leaving it out would bias the indices.
     """
     require_known("method", [method], METHODS)
     columns = columns_of(over)

@@ -114,11 +114,27 @@ def identifiability(
     t0: float | None = None,
     **options: Any,
 ) -> Identifiability:
-    """Judge observing {expression: noise sd} at the times `ts`, near the given values.
+    """Find what a plan of observations could tell about the inputs, near the given values.
 
-    `noise` is "lognormal" or "normal". `candidates` are the times that could be added; by default
-    they reach half as far again as `ts`. An input that is 0 is taken in absolute changes. Other
-    keywords go to `sensitivity`.
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        ts: The times of the observations.
+        observe: The sd of the noise on each observed expression.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start, in the order of the states or by their names.
+        noise: "lognormal" or "normal".
+        candidates: The times that could be added. By default they reach half as far again as `ts`.
+        inputs: Those to be estimated, by default all. One that is 0 is taken in absolute changes.
+        t0: Where memory starts: the first of `ts` by default.
+        options: Further keywords of `sensitivity`.
+
+    Returns:
+        The standard errors that it allows, and the times that would help most.
+
+    Raises:
+        ValueError: If a name is unknown, or a value is missing or out of range.
+        SolveError: If the equations cannot be solved up to the last time.
     """
     require_known("noise", [noise], ["lognormal", "normal"])
     ts, sds = np.ravel(ts).astype(float), np.array(list(observe.values()), float)

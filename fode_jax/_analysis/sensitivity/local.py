@@ -89,14 +89,34 @@ def sensitivity(
     inputs: Sequence[str] | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """`value`, `derivative` and `elasticity` by time, output and input; and `summary_...` of each.
+    """Differentiate a run by the order, the parameters and the start.
 
-    Outputs are the states, or the expressions `of`. Inputs are the order, the parameters (times
-    too) and `<state>_0`. The summaries are the final, peak, minimum and mean value over `ts`.
-    Other keywords go to `model.simulate`.
+    Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
+        ts: The output times.
+        params: The value of each parameter. These override those of the `scenario`.
+        y0: The start, in the order of the states or by their names.
+        scenario: The name of one of the model's sets of parameters and start.
+        of: Expressions to take as the outputs, in place of the states.
+        inputs: Some of `q`, the parameters and `<state>_0`; by default all. With groups or space,
+            the name of a vector stands for all its entries. Those of a matrix or a field, and the
+            starts of cells, are inputs only if they are named.
+        options: Further keywords of `Model.simulate`.
 
-    With groups or space, the name of a vector stands for all its entries. Those of a matrix or a
-    field, and the starts of cells, are inputs only if they are named.
+    Returns:
+        `value`, `derivative` and `elasticity` by time, output and input; and `summary_...` of each,
+        for the final, peak, minimum and mean value over `ts`.
+
+    Raises:
+        ValueError: If a name is unknown, or a value is missing or out of range.
+        SolveError: If the equations cannot be solved up to the last time.
+
+    Examples:
+        >>> model = fj.Model.from_equations({"N": "r*N"})
+        >>> found = fj.sensitivity(model, fj.Caputo(1.0), [0, 2], {"r": 0.5}, [1], inputs=["r"])
+        >>> round(found["elasticity"][-1].item(), 4)
+        1.0
     """
     inputs = [inputs] if isinstance(inputs, str) else list(inputs or ())
     base = Inputs.of(model, derivative, params, y0, scenario, None, options.get("doses"), inputs)
@@ -166,9 +186,16 @@ def is_regular(at: Equilibrium) -> bool:
 
 @in_float64
 def equilibrium_sensitivity(at: Equilibrium) -> xr.Dataset:
-    """`value`, `derivative` and `elasticity` of an equilibrium's states and its `critical_order`.
+    """Differentiate an equilibrium by the parameters. Under scaling, q is an input too.
 
-    Under scaling, q is an input too.
+    Args:
+        at: From `fj.equilibria`.
+
+    Returns:
+        The `value`, `derivative` and `elasticity` of its states and of its `critical_order`.
+
+    Raises:
+        ValueError: If it lies at a bifurcation or on a curve of equilibria.
     """
     model, names = at.model, [*at.params, *(["q"] if at.moves_with_order else [])]
     if not is_regular(at):

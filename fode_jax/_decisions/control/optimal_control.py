@@ -42,12 +42,15 @@ def optimal_control(
     """Find the course of some parameters that minimises the integral of `cost`, plus `final_cost`.
 
     Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
         controls: The lower and upper bound of each: `{"u": (0, 0.9)}`. None is no bound.
         cost: Text in the states, parameters, definitions and t. Its integral is an ordinary one at
             every order.
         until: The end.
         params: The model's values, and any that only the costs use. A control's value is what it
             has without control: by default 0, or the nearest bound.
+        y0: The start, in the order of the states or by their names.
         final_cost: Text that is evaluated at the end.
         budget: The most that the integral of each expression may be: `{"u": 10}`.
         ceiling: The most that each expression may be at any time: `{"I": 5000}`.
@@ -55,11 +58,16 @@ def optimal_control(
         start: When control, its costs and its limits begin. By default that is `t0`.
         changes: How controls act that the model does not have: `"beta=beta*(1 - u)"`.
         draws: If the values have an axis of members, so many of them are used for planning.
-        options: `t0`, `doses`, `history`, `past`, `breaks` and `max_step`, as in
-            `Model.simulate`.
+        scenario: The name of one of the model's sets of parameters and start.
+        scaling: "none", or whether the "rates" or "all" the parameters are raised to the power q.
+        options: `t0`, `doses`, `history`, `past`, `breaks` and `max_step`, as in `Model.simulate`.
+
+    Returns:
+        The schedule, with its cost and its checks.
 
     Raises:
-        ControlError: A limit cannot be met, or the search did not converge.
+        ValueError: If a name is unknown, or a value is missing or out of range.
+        ControlError: If a limit cannot be met, or the search did not converge.
     """
     goal = Goal(controls, cost, until, final_cost, budget, ceiling, every, start, changes)
     params, used = dict(params or {}), [name for names in names_used(goal) for name in names]

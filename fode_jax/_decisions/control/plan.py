@@ -225,14 +225,25 @@ class ControlPlan:
         return draw(panels, ensemble.calendar, LEVEL if ensemble.size > 1 else None)
 
     def plot(self, series: Sequence[str] | None = None) -> Figure:
-        """The controls and the states, or those named, with and without control."""
+        """Draw the controls and the states, with and without control.
+
+        Args:
+            series: The names to draw, in place of the states.
+
+        Returns:
+            The figure.
+        """
         panels = {panel.name: panel for panel in self._panels()}
         series = [series] if isinstance(series, str) else series
         require_known("series", series or (), panels)
         return self._drawn([panels[name] for name in series or panels])
 
     def plot_costate(self) -> Figure:
-        """The costate of each state."""
+        """Draw the costate of each state.
+
+        Returns:
+            The figure.
+        """
         times, values = self._verified.optimum.costate
         band, states = (
             np.quantile(values, tails(LEVEL), axis=0),
@@ -249,7 +260,11 @@ class ControlPlan:
     def loss_without_memory(self) -> pd.DataFrame:
         """What comes of a schedule that is planned at q = 1, if this model is the truth.
 
-        It has the `outcomes` of that schedule, and in the row "loss" how much more it costs.
+        Returns:
+            The `outcomes` of that schedule, and in the row "loss" how much more it costs.
+
+        Raises:
+            ControlError: If no optimum is found at q = 1.
         """
         other = self._solved(read_problem(self._without_memory(), self._goal))
         run = self._objective.run(other.optimum.found.schedule)
@@ -260,8 +275,12 @@ class ControlPlan:
     def strategies(self, spending: str, harm: str) -> pd.DataFrame:
         """Optimise each subset of the controls, and rank them as `cost_effectiveness` does.
 
-        A strategy's cost is the integral of `spending`. Its effect is by how much the integral of
-        `harm` is lower than without control. One with no optimum is listed with the reason.
+        Args:
+            spending: An expression whose integral is a strategy's cost.
+            harm: An expression. A strategy's effect is how much it lowers the integral of this.
+
+        Returns:
+            A row for each subset. One with no optimum is listed with the reason.
         """
         problem, names = self._problem, self._problem.names
         if len(names) > _MOST_CONTROLS_RANKED:

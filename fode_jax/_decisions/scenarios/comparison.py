@@ -69,18 +69,29 @@ def scenarios(
     """Run a model under its baseline and under each scenario, and compare them.
 
     Args:
+        model: The model.
+        derivative: Such as `fj.Caputo(0.9)`.
         changes: The changes of each scenario by its name: `{"late": "t1=t1+7, beta=beta/2@30"}`.
         until: The end of the runs.
-        params: As in `simulate_batch`. Where the order, a parameter or `y0` has an axis of
-            members, each member is one draw.
+        params: As in `simulate_batch`. Where the order, a parameter or `y0` has an axis of members,
+            each member is one draw.
+        y0: The start, in the order of the states or by their names.
         counts: Fluxes to add up over time, by name: `{"cases": "beta*S*I/N"}`.
         outcomes: Further numbers to report, by name. Each is written in the parameters and in
             `total`, `peak`, `peak_time`, `lowest` and `final` of any expression.
         above: For some series, a level whose chance of being passed is wanted.
         below: The same for falling below a level.
         level: The probability within each interval.
-        options: `t0`, `doses`, `history`, `past`, `breaks` and `max_step`, as in
-            `Model.simulate`.
+        scenario: The name of one of the model's sets of parameters and start.
+        scaling: "none", or whether the "rates" or "all" the parameters are raised to the power q.
+        options: `t0`, `doses`, `history`, `past`, `breaks` and `max_step`, as in `Model.simulate`.
+
+    Returns:
+        The outcomes of each, and what it averts.
+
+    Raises:
+        ValueError: If a name is unknown, or a value is missing or out of range.
+        SolveError: If the equations cannot be solved up to the last time.
     """
     ensemble = Ensemble.of(model, derivative, params, y0, scenario, scaling, options, changes)
     questions = Questions(counts, outcomes, above, below, level)

@@ -53,7 +53,11 @@ class Scenarios:
         return pd.DataFrame(columns | {"lower": band[0], "upper": band[2]}, self.draws.columns)
 
     def to_dict(self) -> dict[str, dict[str, dict[str, Any]]]:
-        """The table by scenario, series and measure. With a calendar, peaks have dates too."""
+        """The table as nested dicts.
+
+        Returns:
+            The figures by scenario, series and measure. With a calendar, peaks have dates too.
+        """
         found: dict[str, dict[str, dict[str, Any]]] = {}
         for (scenario, series, measure), row in self.table.to_dict("index").items():
             own = found.setdefault(scenario, {}).setdefault(series, {})
@@ -73,7 +77,14 @@ class Scenarios:
         return curves_table(self._panels, "scenario", self._calendar)
 
     def plot(self, series: Sequence[str] | None = None) -> Figure:
-        """The baseline, the scenarios and any data. By default, the measured series come first."""
+        """Draw the baseline, the scenarios and any data.
+
+        Args:
+            series: The names to draw. By default, the measured series come first.
+
+        Returns:
+            The figure.
+        """
         panels = {panel.name: panel for panel in self._panels}
         series = [series] if isinstance(series, str) else series
         require_known("series", series or (), panels)
@@ -86,9 +97,17 @@ class Scenarios:
         return draw(shown, self._calendar, self.level if len(self.draws) > 1 else None)
 
     def cost_effectiveness(self, cost: str | Mapping[str, float], harm: str) -> pd.DataFrame:
-        """Rank the scenarios by their mean cost, and by the mean of the `harm` that they avert.
+        """Rank the scenarios by their mean cost, and by the mean of the harm that they avert.
 
-        `harm` names a count or an outcome. `cost` does too, or gives each scenario's as a number.
+        Args:
+            cost: The name of a count or an outcome, or each scenario's cost as a number.
+            harm: The name of a count or an outcome.
+
+        Returns:
+            The table of `fj.cost_effectiveness`.
+
+        Raises:
+            ValueError: If a name is unknown.
         """
         means = self.table["mean"]
         effects = means[means.index.isin(["averted"], "measure")].droplevel("measure").unstack()

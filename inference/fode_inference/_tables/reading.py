@@ -48,11 +48,38 @@ def read_table(
     sheet: str | None = None,
     missing: Sequence[str] = (),
 ) -> Table:
-    """Read a CSV, TSV, whitespace or xlsx file, or a DataFrame.
+    """Read a table of observations.
 
-    `where` chooses rows, as in `["country=Chad", "age!=all"]` or `{"site": ["a", "b"]}`, and
-    `from_` and `to` a period. The other options are those of `fode data`. They are needed only
-    where the table is ambiguous, and the error then names one.
+    Most options are needed only where the table is ambiguous, and the error then names one.
+
+    Args:
+        source: A CSV, TSV, whitespace or xlsx file, or a DataFrame.
+        time: The column of the times.
+        group: The column that tells replicates or subjects apart.
+        series: The column that names what each value is of, in a long table.
+        where: The rows to keep, as in `["country=Chad", "age!=all"]` or `{"site": ["a", "b"]}`.
+        from_: The first time or date to keep.
+        to: The last time or date to keep.
+        origins: "first" counts each series' time from its first row, and a column from that.
+        start: The date of time 0, in a table of days.
+        decimal: The decimal mark, "." or ",".
+        date_order: "dmy" or "mdy", for dates like 3/4/2020.
+        weeks: "iso", or "us" for epidemiological weeks.
+        time_unit: For times like h:mm:ss: "seconds", "minutes", "hours" or "days".
+        encoding: Of the file, such as cp1250.
+        sheet: Of the workbook.
+        missing: Further spellings of a missing value.
+
+    Returns:
+        The table, with notes on how it was read.
+
+    Raises:
+        ValueError: If it cannot be read without a guess.
+
+    Examples:
+        >>> table = fi.read_table(pd.DataFrame({"year": [1900, 1901, 1902], "hare": [30, 47, 70]}))
+        >>> table.time_name, list(table.series)
+        ('year', ['hare'])
     """
     given = dict(locals())
     return read_with(given.pop("source"), Options(**given))

@@ -48,7 +48,17 @@ class Table:
     _has_dose_rules: bool = dataclasses.field(default=True, repr=False)
 
     def header(self, name: str) -> str:
-        """The header of the series called `name`, whatever its case, accents and spacing."""
+        """Find a series, whatever its case, accents and spacing.
+
+        Args:
+            name: What it is called.
+
+        Returns:
+            Its header, as the table spells it.
+
+        Raises:
+            ValueError: If no series has that name, or several could.
+        """
         found = find(name, [*self.series, *self.problems, *self._labels], self._hint)
         if found in self._labels:
             example = next((text for text in self._labels[found] if is_text(text)), "")

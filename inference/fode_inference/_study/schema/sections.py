@@ -325,13 +325,33 @@ class Study(_Section):
 
     @classmethod
     def from_file(cls, path: str | os.PathLike) -> "Study":
-        """Read a TOML study. Its data file is relative to it."""
+        """Read a study file.
+
+        Args:
+            path: A TOML file. The files that it names are relative to it.
+
+        Returns:
+            The study.
+
+        Raises:
+            ValueError: If a section or a key is wrong.
+        """
         path = Path(path)
         with prefixed(path.name):
             return cls(**located(read_toml(path), path.parent))
 
     def updated(self, **sections: Mapping[str, Any]) -> "Study":
-        """A copy with some keys changed: `study.updated(sampler={"seed": 1})`."""
+        """A copy with some keys changed.
+
+        Args:
+            sections: The new keys of each section, as in `sampler={"seed": 1}`.
+
+        Returns:
+            The new study.
+
+        Raises:
+            ValueError: If a section or a key is wrong.
+        """
         merged = {name: dict(getattr(self, name)) for name in type(self).model_fields}
         merged["sampler"] = self.sampler.model_dump(exclude_unset=True)
         for name, changes in sections.items():
