@@ -172,7 +172,10 @@ def test_an_unconverged_fit_says_so_first_and_keeps_its_files(unconverged):
     assert "start of N (N_0)" in out
     assert "has not converged" in fi.load(folder).bayes_factor().verdict
     names = {"data.csv", "figures", "posterior.nc", "report.html", "study.toml", "summary.csv"}
-    assert {name for name in os.listdir(folder) if name[0] != "."} == names | {"ordinary_model"}
+    assert {name for name in os.listdir(folder) if name[0] != "."} == names | {
+        "ordinary_model",
+        "methods.bib",
+    }
 
 
 def test_a_fit_into_a_pipe_names_each_stage(unconverged):

@@ -20,7 +20,7 @@ from .._results import storage
 from .._results.comparison import Ranking
 from .._results.outlook import Dynamics
 from .._results.record import Record
-from . import charts, reproduction_wording, wording
+from . import charts, methods, references, reproduction_wording, wording
 from .painter import Painter
 from .painting import Chart, paint
 
@@ -88,6 +88,10 @@ def write_result(
         images = {
             name: _embed(*files, stage / storage.FIGURES / name) for name, files in painted.items()
         }
+        paragraphs = methods.paragraphs(record)
+        cited = references.cited_in(" ".join(paragraphs))
+        bibtex = references.as_bibtex(cited, record.facts.versions["fode-jax"])
+        write_text(stage / storage.REFERENCES, bibtex)
         _render(
             "report.html",
             stage / storage.REPORT,
@@ -95,6 +99,8 @@ def write_result(
             setup=record.setup,
             dynamics=dynamics,
             words=wording,
+            methods=paragraphs,
+            references=cited,
             reproduction=reproduction_wording.sentences(record.reproductions),
             figures=images,
         )

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from .._results.record import Record
-from .._study.fluxes import order_of_flux
+from .._sampling.draws import needed_ess
 from .._study.model.groups import is_offset
 from .._study.model.time_varying import curve_name
 from .._study.observations.observation import Observation
 from .._study.observations.reporting import Lag
 
-_DERIVATIVES = {
+DERIVATIVES = {
     "ordinary": "ordinary derivatives",
     "caputo": "Caputo derivatives",
     "flux": "memory on a flux",
@@ -146,7 +146,7 @@ def all_estimates(record: Record) -> list[Estimates]:
     is_first = record.facts.memory is not None and record.facts.memory.answer == "no"
     advice = ", whose rates are the ones to quote" if is_first and plain.converged else ""
     both = [
-        _estimates(f"The model with {_DERIVATIVES[record.setup.operator.name]}:", record, []),
+        _estimates(f"The model with {DERIVATIVES[record.setup.operator.name]}:", record, []),
         _estimates(f"The ordinary model (q = 1){advice}:", plain, doubts),
     ]
     return both[::-1] if is_first else both
@@ -175,12 +175,19 @@ def diagnostics(record: Record) -> list[str]:
         "It compares the chains, and under 1.01 they agree.",
         f"The smallest effective sample size (ESS) is {summary['ess_bulk'].min():.0f}, "
         f"and {summary['ess_tail'].min():.0f} in the tails: "
-        "the number of independent draws that the chains are worth. 400 is enough.",
+        f"the number of independent draws that the chains are worth. {_needed(record)}",
         f"{_moves(record)} {check.failed_solves} proposals were lost to failed solves.",
         f"Solving {check.draws} draws again far more precisely "
         f"moves no mean by more than {check.largest_shift:.1g} sd "
         f"(Pareto k {check.pareto_k:.2f}; the log weights vary by {check.log_weight_sd:.1g}).",
     ]
+
+
+def _needed(record: Record) -> str:
+    needed = needed_ess(record.z.shape[0])
+    if record.facts.modes and record.facts.sampler == "nuts":
+        return f"Those are of the modes mixed. The chains of each mode need {needed}."
+    return f"With {record.z.shape[0]} chain(s), {needed} is enough."
 
 
 def _moves(record: Record) -> str:
@@ -222,96 +229,3 @@ def _measurement(o: Observation) -> str:
 
 def observed(record: Record) -> str:
     return "; ".join(map(_measurement, record.setup.observations))
-
-
-def _model(record: Record) -> list[str]:
-    setup, study = record.setup, record.setup.study
-    data = f"{sum(len(o.values) for o in setup.observations)} observations"
-    if setup.groups:
-        data += f" of {len(setup.groups)} series"
-    solver = f"Radau collocation at relative tolerance {study.solver.rtol:g}"
-    if setup.scheme:
-        solver = f"the {study.solver.method.replace('_', ' ')} scheme at step {study.solver.step:g}"
-    if record.facts.filter_level is not None:
-        solver = "Radau collocation in fixed steps"
-    priors = "; ".join(
-        f"{setup.label(name)} {'~' if name in setup.free else '='} {prior}"
-        for name, prior in study.priors.items()
-    )
-    sentences = [
-        f"We modelled {data} with {_DERIVATIVES[study.model.derivative]} "
-        f"starting at {record.time_label} = {setup.origin:g}, "
-        f"using fode-jax {record.facts.versions['fode-jax']} and {solver}.",
-        f"We treated {observed(record)}.",
-        f"The priors were: {priors}.",
-    ]
-    if noisy := ", ".join(setup.process_noise):
-        sentences.append(
-            f"We added normal shocks to the growth rates of {noisy}, constant between "
-            "observations, and integrated them out by an iterated extended Kalman filter."
-        )
-    if setup.past_ages:
-        ages = ", ".join(f"{age:.3g}" for age in reversed(setup.past_ages))
-        sentences.append(
-            f"We fitted the past of each state as levels that ended {ages} before the origin."
-        )
-    if study.model.ordering:
-        sentences.append(f"We restricted them to {' and '.join(study.model.ordering)}.")
-    for o in setup.observations if setup.scales_incidence else ():
-        if order_of_flux(setup, o):
-            sentences.append(
-                f"We multiplied each integral for {o.name} by its usual interval, {o.interval:g}, "
-                "to the power q - 1."
-            )
-    for name, own in setup.time_varying.items():
-        scale = {"log": "the log", "logit": "the logit", "identity": "its own"}[own.line.link]
-        sentences.append(
-            f"We let {name} vary in time as a cubic B-spline with knots {own.spacing:g} apart, "
-            f"whose coefficients take a random walk on {scale} scale (Lang and Brezger 2004)."
-        )
-    if setup.separate:
-        sentences.append(f"We fitted {', '.join(setup.separate)} apart for each treatment.")
-    if setup.vary:
-        sentences.append(
-            f"We let {', '.join(setup.vary)} vary between series, with partial pooling."
-        )
-    return sentences
-
-
-def _sampling(record: Record) -> list[str]:
-    sampler, summary = record.setup.study.sampler, record.summary
-    method = f"the No-U-Turn sampler of NumPyro {record.facts.versions['numpyro']}"
-    if record.facts.sampler == "population":
-        method = "a population of Metropolis-Hastings chains with adapted proposals"
-    sentences = [
-        f"We drew {sampler.chains} chains of {record.z.shape[1]} draws "
-        f"after {record.facts.warmup or sampler.warmup} of warm-up with {method} "
-        f"(seed {sampler.seed}), starting from a multi-start search for the modes.",
-        f"The largest R-hat was {summary['r_hat'].max():.3f} "
-        f"and the smallest bulk ESS {summary['ess_bulk'].min():.0f}.",
-        "We checked the effect of solver error "
-        "by importance sampling against a more precise solver.",
-    ]
-    if record.facts.modes and record.facts.sampler == "nuts":
-        sentences.append(
-            f"Each of {len(record.facts.modes)} modes had chains of its own, "
-            "whose draws we mixed with weights from bridge sampling."
-        )
-    if record.facts.bridge:
-        sentences.append("The Bayes factor for q = 1 is from bridge sampling of both models.")
-    elif record.facts.bayes_factor:
-        sentences.append(
-            "The Bayes factor for q = 1 is the Savage-Dickey ratio, by Chen's (1994) estimator."
-        )
-    if (memory := record.facts.memory) and memory.scores:
-        names = ", ".join(score.model for score in memory.scores if not score.has_memory)
-        sentences.append(
-            f"We compared the marginal likelihood with those of ordinary rivals ({names}), by "
-            "bridge sampling, and required odds of 10 to 1 over the best of them to claim memory."
-        )
-    return sentences
-
-
-def methods(record: Record) -> str:
-    ending = _sampling(record) if record.facts.method == "nuts" else [trust(record)]
-    return " ".join([*_model(record), *ending])

@@ -42,6 +42,7 @@ DATA = "data.csv"
 SUMMARY = "summary.csv"
 REPRODUCTION = "reproduction_number.csv"
 REPORT = "report.html"
+REFERENCES = "methods.bib"
 FIGURES = "figures"
 ORDINARY = "ordinary_model"  # a result folder of its own, without a report
 _FIGURE_NAMES = ("fit", "order", "pairs", "priors", "residuals", "traces")
@@ -204,5 +205,7 @@ def _recognise(folder: Path) -> list[str]:
 
 
 CONTENTS = Contents(
-    (DATA, STUDY, SUMMARY, REPRODUCTION, REPORT, FIGURES, ORDINARY, POSTERIOR), _recognise, [STUDY]
+    (DATA, STUDY, SUMMARY, REPRODUCTION, REPORT, REFERENCES, FIGURES, ORDINARY, POSTERIOR),
+    _recognise,
+    [STUDY],
 )

@@ -18,6 +18,11 @@ RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
 
 
+def needed_ess(chains: int) -> int:
+    """In the bulk and in the tails, for the chains to count as converged."""
+    return _ESS_PER_CHAIN * min(chains, 4)
+
+
 class Sampling(NamedTuple):
     """How draws by Markov chains came about."""
 
@@ -72,7 +77,7 @@ class Sample(NamedTuple):
 
     @property
     def needed_ess(self) -> int:
-        return _ESS_PER_CHAIN * min(len(self.draws.z), 4)
+        return needed_ess(len(self.draws.z))
 
     @property
     def shortfall(self) -> float:
