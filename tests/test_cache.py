@@ -79,3 +79,21 @@ def test_a_command_rebuilds_what_jax_left_half_written(tmp_path):
     assert simulate()[:2] == first[:2]
     assert entry.stat().st_size > 0.9 * size
     assert not (tmp_path / "jit_killed-0-cache").exists()
+
+
+def test_code_that_jax_has_cached_too_is_stored_whole(tmp_path):
+    """As after an upgrade, which changes our keys and leaves JAX's as they were."""
+    script = (
+        "import jax.numpy as jnp, numpy as np\n"
+        "from fode_jax._programs.programs import Program\n"
+        "def running_total(x): return jnp.cumsum(x) + jnp.exp(x - x).sum()\n"
+        "print(Program(running_total, np.ones(3), portable=True)(np.ones(3)))"
+    )
+    for ours in ("before", "after", "after"):
+        variables = {
+            "FODE_CACHE_DIR": str(tmp_path / ours),
+            "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        assert python("-c", script, variables=variables)[:2] == (0, "[4. 5. 6.]\n")
+        assert list((tmp_path / ours).glob("*.program"))

@@ -19,6 +19,7 @@ import math
 import os
 import pickle
 import platform
+import secrets
 import threading
 from collections.abc import Callable, Sequence
 from concurrent import futures
@@ -144,6 +145,10 @@ def _obtain(
             )
 
         program.__name__ = function.__name__
+        if entry is not None:
+            # Code that came from JAX's own cache loses its kernels if it is stored again. That
+            # cache cannot know a new name.
+            program.__name__ += f"_{secrets.token_hex(8)}"
         return jax.jit(program).lower(*_arrays(examples))
 
     def load(stored: bytes) -> jax.stages.Compiled:
