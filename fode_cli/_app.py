@@ -23,6 +23,7 @@ from ._commands import (
     compare,
     control,
     data,
+    example,
     fit,
     forecast,
     models,
@@ -41,7 +42,7 @@ from ._shared.console import BAD_INPUT, FAILED, INTERNAL_ERROR, UNTRUSTWORTHY, c
 
 app = typer.Typer(
     help="Fit, simulate and analyse fractional-order population models.",
-    epilog="Example: fode fit counts.csv --model logistic --out results/mine\n\n"
+    epilog="To try it: `fode example yeast`, then `fode fit yeast.toml --out results/yeast`.\n\n"
     "`fode COMMAND --help` has more. An option that takes several values may be repeated, or "
     "given a list with commas.",
     add_completion=False,
@@ -52,6 +53,7 @@ app = typer.Typer(
 for command in (
     fit.fit,
     data.data,
+    example.example,
     compare.compare,
     forecast.forecast,
     backtest.backtest,

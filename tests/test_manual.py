@@ -14,9 +14,11 @@ import nbclient
 import nbformat
 import pandas as pd
 import pytest
+import typer
 from support import ROOT
 
 import fode_jax
+from fode_cli._app import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -100,15 +102,27 @@ def test_the_api_page_lists_every_public_name():
             assert getattr(module, name).__doc__
 
 
-@pytest.mark.wheel
-def test_a_wheel_in_a_new_environment_fits_a_users_table(tmp_path):
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """A new environment with the wheel alone, whose source is gone."""
+    folder = tmp_path_factory.mktemp("wheel")
     skipped = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results")
-    shutil.copytree(ROOT, tmp_path / "source", ignore=skipped)
+    shutil.copytree(ROOT, folder / "source", ignore=skipped)
+    shell(
+        """python -m build --wheel --outdir dist source >/dev/null && rm -r source
+        python -m venv fresh && fresh/bin/pip install -q --no-compile dist/*.whl""",
+        folder,
+    )
+    return folder / "fresh"
+
+
+@pytest.mark.wheel
+def test_a_wheel_in_a_new_environment_fits_a_users_table(installed, tmp_path):
+    (tmp_path / "fresh").symlink_to(installed)
     (tmp_path / "mine.csv").write_text("Day;N\n0;2,1\n2;5\n4;13\n6;30\n8;51\n10;77\n12;88\n14;97\n")
     out = shell(
-        """python -m build --wheel --outdir dist source >/dev/null && rm -r source
-        python -m venv fresh && fresh/bin/pip install -q --no-compile dist/*.whl
-        fresh/bin/fode --version
+        """fresh/bin/fode --version
+        fresh/bin/fode example eyam
         ls fresh/lib/*/site-packages/fode_*/py.typed
         fresh/bin/fode fit mine.csv --model logistic --out fit""",
         tmp_path,
@@ -116,6 +130,17 @@ def test_a_wheel_in_a_new_environment_fits_a_users_table(tmp_path):
     assert out.count("py.typed") == 3
     assert "The order q is" in out
     assert (tmp_path / "fit" / "report.html").exists()
+    assert (tmp_path / "eyam.csv").read_text() == (ROOT / "data" / "eyam.csv").read_text()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_the_examples_of_a_help_page_run_as_printed(installed, tmp_path, name):
+    path = f"{installed / 'bin'}{os.pathsep}{os.environ['PATH']}"
+    page = shell(f"fode {name} --help", tmp_path, PATH=path)
+    examples = re.findall(r"^  (fode .*)", page, re.MULTILINE)
+    assert examples
+    shell("\n".join(examples), tmp_path, PATH=path)
 
 
 def public_functions():

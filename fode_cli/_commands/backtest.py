@@ -34,7 +34,8 @@ def backtest(
 ) -> None:
     """Score a study's forecasts against what came next, beside a naive baseline.
 
-    fode backtest inference/studies/germany.toml --count 2 --horizon 14 --out results/backtest
+    fode example germany
+    fode backtest germany.toml --count 2 --horizon 14 --out results/backtest
     """
     if dates and count:
         raise ValueError("Give either --dates or --count.")

@@ -35,7 +35,8 @@ def calibrate(
 ) -> None:
     """Test a study on data drawn from its priors: could it recover q, and show memory?
 
-    fode calibrate inference/studies/yeast.toml --replications 50 --out results/calibration
+    fode example yeast
+    fode calibrate yeast.toml --replications 50 --out results/calibration
     """
     opt.start_jax(device)
     import fode_inference as fi

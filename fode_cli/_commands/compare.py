@@ -25,8 +25,10 @@ def compare(
 ) -> None:
     """Compare derivatives on one study (ordinary, Caputo, conformable), or saved fits.
 
-    fode compare inference/studies/yeast.toml -d ordinary,caputo,khalil
-    fode compare results/first results/second
+    Give a study, or the folders of two or more fits to the same data.
+
+    fode example yeast
+    fode compare yeast.toml -d ordinary,caputo,khalil
     """
     opt.start_jax(device)
     import fode_inference as fi

@@ -31,7 +31,8 @@ def data(
 ) -> None:
     """Show how a table is read, before you fit it.
 
-    fode data data/lynx_hare.csv --from 1905
+    fode example lynx_hare
+    fode data lynx_hare.csv --from 1905
     """
     options = opt.of_table(locals())
     from fode_inference._tables.notes import on_problems

@@ -150,8 +150,10 @@ def fit(
 ) -> None:
     """Fit the order and the rates to data. Options override a study's keys.
 
-    fode fit data/yeast.csv --model logistic --out results/yeast
-    fode fit inference/studies/lynx_hare.toml --out results/lynx_hare
+    fode example yeast
+    fode fit yeast.csv --model logistic --out results/yeast
+    fode example lynx_hare
+    fode fit lynx_hare.toml --out results/lynx_hare
     """
     reading = opt.of_table(locals())
     end = monotonic() + _seconds(time_limit)

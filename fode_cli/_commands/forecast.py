@@ -30,6 +30,8 @@ def forecast(
 ) -> None:
     """Forecast from a saved fit, keeping the memory of the whole past.
 
+    fode example lynx_hare
+    fode fit lynx_hare.toml --out results/lynx_hare
     fode forecast results/lynx_hare --until 1940 --change 1925:alpha=alpha/2 --out results/ahead
     """
     changed = [

@@ -65,6 +65,8 @@ def scenarios(
 
     Each draw of a result is run under every scenario, so the differences are paired.
 
+    fode example lynx_hare
+    fode fit lynx_hare.toml --out results/lynx_hare
     fode scenarios results/lynx_hare --scenario "cull:alpha=alpha/2@1921" --until 1940
     fode scenarios seir --scenario "masks:beta=beta/2@20" --until 150 --count cases=sigma*E
     """

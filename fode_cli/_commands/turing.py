@@ -34,6 +34,7 @@ def turing(
 
     The model is a file of equations with a line such as space = 0, 10, 200.
 
+    fode example pattern
     fode turing pattern.txt -q 0.9 --threshold b=2:4
     """
     ranges = opt.ranges(threshold, (2,))
