@@ -151,7 +151,7 @@ def fit(
     """Fit the order and the rates to data. Options override a study's keys.
 
     fode example yeast
-    fode fit yeast.csv --model logistic --out results/yeast
+    fode fit yeast.csv --model logistic --observe N=yeast --out results/yeast
     fode example lynx_hare
     fode fit lynx_hare.toml --out results/lynx_hare
     """
