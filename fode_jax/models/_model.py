@@ -43,7 +43,6 @@ from ._kinks import from_inside, makes_choices
 from ._shapes import bound, is_unbound
 from ._sizes import MAX_STATES, method_for, structured_equations
 from ._structure import Grid, stem_of
-from ._structured import StructuredEquations
 from ._syntax import calls_in, quoted
 
 Rates = Callable[[Any, Any, Mapping[str, Any]], jax.Array]
@@ -161,9 +160,8 @@ class Model(Definition):
     @property
     def positions(self) -> dict[str, np.ndarray]:
         """The centres of its cells along "x", and along "y" on a rectangle."""
-        structure = (
-            self.function.structure if isinstance(self.function, StructuredEquations) else None
-        )
+        function = structured(self)
+        structure = function.structure if function else None
         return dict(structure.centres) if isinstance(structure, Grid) else {}
 
     def by_state(self, ys: Any) -> dict[str, Any]:

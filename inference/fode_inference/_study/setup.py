@@ -11,6 +11,7 @@ from fode_jax._solvers.schemes import Scheme
 from fode_jax._support.names import plain_name
 from fode_jax.models._definition import expressions, moments_in, switch_times
 from fode_jax.models._expression import Expression
+from fode_jax.models._structure import stem_of
 
 from .._tables.table import Table
 from .doses import Regimen
@@ -138,7 +139,7 @@ class Setup:
     def quantity(self, name: str) -> str:
         """The quantity of one number in a summary: `r` for `r[A]`, its value in series A."""
         own = (x for x in (name, name.rpartition("[")[0]) if x in self.priors)
-        return next(own, name.partition("[")[0])
+        return next(own, stem_of(name))
 
     def label(self, name: str) -> str:
         """A quantity's name for reading."""
