@@ -95,7 +95,8 @@ def _field(solution: "Solution", model: "Model", state: str | None) -> tuple[str
 
 def _coloured(ax: Axes, across: Any, up: Any, values: np.ndarray, name: str) -> None:
     cells = ax.pcolormesh(across, up, values.T, shading="nearest", rasterized=True)
-    ax.figure.colorbar(cells, ax=ax, label=typeset(name))
+    # As an inset, the bar stays as tall as a map whose aspect is fixed.
+    ax.figure.colorbar(cells, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label=typeset(name))
 
 
 def space_time(
@@ -154,7 +155,7 @@ def snapshot(
         ax.set(xlabel="position", ylabel=typeset(state))
         return legend(ax)
     _coloured(ax, model.positions["x"], model.positions["y"], values[row], state)
-    ax.set(xlabel="first axis", ylabel="second axis", aspect="equal")
+    ax.set(xlabel="position $x$", ylabel="position $y$", aspect="equal")
     ax.set_title(f"time {ts[row]:g}", fontsize=10)
     return ax
 
