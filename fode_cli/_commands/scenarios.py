@@ -145,6 +145,8 @@ def _show(found: Any) -> None:
             f"{name} {measures[name]['level']:g}" if "level" in measures[name] else name
             for name in shown
         ]
+        if interval := found.count_intervals.get(series):
+            labels[shown.index("peak")] = f"peak in a time of {interval:g}"
         cells = {
             name: [_cell(own[series][x], has_draws) for x in shown] for name, own in summary.items()
         }

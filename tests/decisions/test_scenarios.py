@@ -136,3 +136,10 @@ def test_plain_and_extended_dominance():
     table = fj.cost_effectiveness(strategies | {"D": (35000, 4), "E": (55000, 5)})
     assert table["icer"].dropna().to_dict() == {"B": 5000, "D": 12500, "E": 20000}
     assert list(table["status"][["A", "C"]]) == ["dominated", "extendedly dominated"]
+
+
+def test_the_peak_of_a_count_is_printed_with_its_interval(fode, tmp_path):
+    (tmp_path / "m.txt").write_text("y' = r\nr = 3\ny(0) = 0\n")
+    options = "--scenario", "more:r=5", "--count", "births=r", "--until", 20
+    _, out, _ = fode("scenarios", tmp_path / "m.txt", *options)
+    assert "peak in a time of 0.1 0.3 0.5" in " ".join(out.split())

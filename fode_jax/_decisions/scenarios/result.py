@@ -72,6 +72,11 @@ class Scenarios:
         return self.to_dict()[scenario]
 
     @property
+    def count_intervals(self) -> dict[str, float]:
+        """For each count, the length of time whose events make one value, such as its peak."""
+        return {panel.name: panel.interval for panel in self._panels if panel.interval}
+
+    @property
     def curves(self) -> pd.DataFrame:
         """The median and the interval of each series over time, under each scenario."""
         return curves_table(self._panels, "scenario", self._calendar)

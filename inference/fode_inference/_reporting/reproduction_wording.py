@@ -8,6 +8,7 @@ from .._results.record import Record
 from .._results.reproduction import Reproduction
 from .._study.setup import Setup
 from .._tables.table import clock_of
+from .wording import DERIVATIVES
 
 _MOST_SERIES, _MOST_CROSSINGS = 8, 6
 UNDER_MEMORY = (
@@ -56,7 +57,7 @@ def sentences(found: Sequence[tuple[Record, Reproduction]]) -> list[str]:
         setup = record.setup
         has_memory = any(setup.priors[q] != 1 for q in setup.operator.order_names)
         if len(found) > 1:
-            said.append(f"R(t) of the {setup.operator.name} model:")
+            said.append(f"R(t) with {DERIVATIVES[setup.operator.name]}:")
         count = len(own.below_one)
         said += [_of_series(setup, own, group) for group in range(min(count, _MOST_SERIES))]
         if count > _MOST_SERIES:
