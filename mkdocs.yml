@@ -33,6 +33,10 @@ plugins:
             show_bases: false
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorials/predator_prey.md
+      - tutorials/epidemic.md
+      - tutorials/drug.md
   - Fit a model:
       - fitting.md
       - study.md
@@ -50,7 +54,9 @@ nav:
       - analysis.md
       - decisions.md
       - batches.md
+      - solver.md
   - Methods:
+      - statistics.md
       - numerics.md
       - benchmarks.md
   - Reference:

@@ -30,5 +30,6 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Links that leave docs/ work in the repository. The notebooks are not part of the site."""
+    markdown = markdown.replace("](../../README.md", "](../index.md")
     markdown = re.sub(r"\]\((\.\./)?data/README\.md\)", "](data.md)", markdown)
     return re.sub(r"\[([^\]]*)\]\((?:\.\./)?(notebooks[^)]*)\)", r"\1 (`\2`)", markdown)

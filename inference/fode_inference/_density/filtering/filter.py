@@ -32,7 +32,7 @@ PRIOR_LEVEL = 3
 _SHOWN_PATHS, _CHECKED_DRAWS, _FORECAST_PATHS = 512, 192, 8000
 # Strong noise lets the filter follow the data from poor rates, so that few modes are false.
 _FIRST_NOISE = 0.3
-# Up to this sd of a log state, the filter agrees with a particle filter: docs/numerics.md.
+# Up to this sd of a log state, the filter agrees with a particle filter: docs/statistics.md.
 _WIDEST_LOG_SPREAD = 0.5
 
 
