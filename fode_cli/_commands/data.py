@@ -22,6 +22,7 @@ def data(
     series: opt.Series = None,
     origins: opt.Origins = None,
     weeks: opt.Weeks = None,
+    period_day: opt.PeriodDay = None,
     time_unit: opt.TimeUnit = None,
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,
@@ -75,7 +76,7 @@ def _describe(read: Any) -> None:
     from fode_inference._tables.table import clock_of
 
     first, last = map(clock_of(read).text, read.times[[0, -1]])
-    series = f" of {len(set(read.groups))} series" if read.group_name else ""
+    series = f" of {len(set(read.groups))} series by {read.group_name!r}" if read.group_name else ""
     say(
         *read.notes,
         f"{len(read.times)} rows{series}; the time is {read.time_name!r}, from {first} to {last}.",

@@ -141,6 +141,7 @@ def fit(
     series: opt.Series = None,
     origins: opt.Origins = None,
     weeks: opt.Weeks = None,
+    period_day: opt.PeriodDay = None,
     time_unit: opt.TimeUnit = None,
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,

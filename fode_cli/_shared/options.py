@@ -142,6 +142,9 @@ Origins = Annotated[
     str | None, Option(help="Count each series' time from its `first` row, or from a column.")
 ]
 Weeks = Annotated[str | None, Option(help="iso, or us for epidemiological weeks.")]
+PeriodDay = Annotated[
+    str | None, Option(help="Date a week or month by its first day, or by its last for counts.")
+]
 TimeUnit = Annotated[str | None, Option(help="For h:mm:ss: seconds, minutes, hours or days.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
 DateOrder = Annotated[str | None, Option(help="dmy or mdy, for dates like 3/4/2020.")]

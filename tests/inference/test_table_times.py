@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from fode_inference._study.preparation.prepare import prepare
 
 
 def lists(table):
@@ -179,3 +180,44 @@ def test_each_series_can_have_an_origin_of_its_own(read):
     assert read(text, time="date", group="jar", origins="first").times.tolist() == [0, 0, 1, 1]
     table = read(text, group="jar", origins="sown")
     assert (table.times.tolist(), table.start) == ([1, 2, 3, 3, 4], None)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "options", "days"),
+    [
+        ("year,week", ["2021,52", "2022,1", "2022,3"], {}, ["01-02", "01-09", "01-23"]),
+        ("t", ["2022-W01", "2022-W02", "2022-W03"], {"weeks": "us"}, ["01-08", "01-15", "01-22"]),
+        ("year,month", ["2024,1", "2024,2", "2024,4"], {}, ["01-31", "02-29", "04-30"]),
+        ("t", ["Jan 2023", "Feb 2023", "Mar 2023"], {"to": "2023-02"}, ["01-31", "02-28"]),
+        ("year,quarter", ["2022,1", "2022,2", "2022,4"], {}, ["03-31", "06-30", "12-31"]),
+    ],
+)
+def test_a_period_can_be_dated_by_its_last_day(read, header, cells, options, days):
+    text = "\n".join([f"{header},cases", *(f"{cell},{5 + 3**i}" for i, cell in enumerate(cells))])
+    table = read(text, period_day="last", **options)
+    assert [f"{table.start + dt.timedelta(days=x):%m-%d}" for x in table.times] == days
+
+
+def test_days_have_no_last_day(read):
+    with pytest.raises(ValueError, match="which 'date' does not hold"):
+        read("date,cases\n2022-01-03,4\n2022-01-10,6", period_day="last")
+
+
+def test_weekly_counts_cover_their_own_week_or_the_fit_warns(tmp_path):
+    # There is one case a day, and 100 more from the beginning of week 3.
+    weeks = pd.DataFrame({"year": 2022, "week": range(1, 7), "cases": [7, 7, 707, 707, 707, 707]})
+    study = fi.Study(
+        data=weeks,
+        model={"derivative": "ordinary", "equations": {"S": "0*S"}},
+        observe={"cases": {"incidence": "S + r*after(2022-01-16)", "noise": "poisson"}},
+        priors={"S_0": 1, "r": "LogNormal(4, 2)"},
+        sampler={"method": "map"},
+    )
+    assert "early_counts" in [remark.code for remark in prepare(study).remarks]
+    fi.fit(study.updated(data={"period_day": "last"}), progress=False).save(tmp_path / "fit")
+    result = fi.load(tmp_path / "fit")
+    assert "early_counts" not in [finding.code for finding in result.findings]
+    assert result.summary().loc["r", "mean"] == pytest.approx(100, abs=1)
+    ahead = result.forecast(until="2022-W08").iloc[-1]
+    assert str(ahead["date"]).startswith("2022-02-27")
+    assert ahead["median"] == pytest.approx(707, abs=10)

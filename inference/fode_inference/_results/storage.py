@@ -55,7 +55,9 @@ def _portable(study: Study, table: Table) -> Study:
     if table.start is not None:
         kept |= {
             "start": as_text(table.start),
-            **dict(zip(("date_order", "weeks"), clock_of(table).calendar, strict=True)),
+            "date_order": clock_of(table).calendar.order,
+            "weeks": clock_of(table).calendar.weeks,
+            "period_day": study.data.period_day,
         }
     data = type(study.data)(file=Path(DATA), decimal=".", **kept)
     return study.model_copy(update={"data": data})

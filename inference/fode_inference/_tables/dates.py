@@ -29,6 +29,9 @@ class Calendar(NamedTuple):
 
     order: str | None = None  # "dmy" or "mdy"
     weeks: str | None = None  # "iso" by default, or "us"
+    # Which day stands for a week, month or quarter: "first" by default, or "last". A table of
+    # such periods always says which.
+    period_day: str | None = None
 
 
 def is_date(cell: object) -> bool:
@@ -39,6 +42,20 @@ def is_date(cell: object) -> bool:
 
 def is_week(cell: object) -> bool:
     return isinstance(cell, str) and bool(_WEEK.fullmatch(cell))
+
+
+def is_period(cell: object) -> bool:
+    """Whether it names a whole week, month or quarter."""
+    if not isinstance(cell, str):
+        return False
+    week = _WEEK.fullmatch(cell)
+    return bool(week and not week[3]) or _months_in(cell) > 0
+
+
+def _months_in(text: str) -> int:
+    named = _NAMED_MONTH.fullmatch(text)
+    is_month = _MONTH.fullmatch(text) or (named and not (named[1] or named[3]))
+    return 3 if _QUARTER.fullmatch(text) else int(bool(is_month))
 
 
 def is_elapsed(cell: object) -> bool:
@@ -94,7 +111,13 @@ def start_of_week(year: int, week: int, weeks: str | None) -> dt.datetime:
 
 
 def to_date(cell: object, calendar: Calendar) -> dt.datetime:
-    """A week, month or quarter stands for its first day."""
+    """A week, month or quarter stands for its first day, or for its last."""
+    if calendar.period_day == "last" and is_period(cell):
+        return dt.datetime.combine(period(cell, calendar)[1], dt.time())
+    return _first_moment(cell, calendar)
+
+
+def _first_moment(cell: object, calendar: Calendar) -> dt.datetime:
     if isinstance(cell, dt.datetime):
         return without_zone(cell)
     text = str(cell)
@@ -144,12 +167,10 @@ def period(given: object, calendar: Calendar) -> tuple[dt.datetime, dt.datetime]
         start, months = dt.datetime(int(text), 1, 1), 12
     else:
         order = calendar.order or shown_order([text])
-        start = to_date(
+        start = _first_moment(
             given if isinstance(given, dt.datetime) else text, calendar._replace(order=order)
         )
-        named = _NAMED_MONTH.fullmatch(text)
-        is_month = _MONTH.fullmatch(text) or (named and not (named[1] or named[3]))
-        months = 3 if _QUARTER.fullmatch(text) else int(bool(is_month))
+        months = _months_in(text)
     if ":" in text:
         return start, start
     week = _WEEK.fullmatch(text)

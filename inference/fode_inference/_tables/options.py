@@ -25,6 +25,7 @@ class Options:
     decimal: str | None = None
     date_order: str | None = None
     weeks: str | None = None
+    period_day: str | None = None
     time_unit: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -37,13 +38,14 @@ class Options:
             ("decimal mark", self.decimal, ".,"),
             ("date order", self.date_order, ["dmy", "mdy"]),
             ("kind of week", self.weeks, ["iso", "us"]),
+            ("day of a period", self.period_day, ["first", "last"]),
             ("unit of time", self.time_unit, SECONDS),
         ):
             require_known(kind, [value] if value else [], known)
 
     @property
     def calendar(self) -> Calendar:
-        return Calendar(self.date_order, self.weeks)
+        return Calendar(self.date_order, self.weeks, self.period_day)
 
     @property
     def has_period(self) -> bool:

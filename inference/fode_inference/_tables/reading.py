@@ -43,6 +43,7 @@ def read_table(
     decimal: str | None = None,
     date_order: str | None = None,
     weeks: str | None = None,
+    period_day: str | None = None,
     time_unit: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -65,6 +66,8 @@ def read_table(
         decimal: The decimal mark, "." or ",".
         date_order: "dmy" or "mdy", for dates like 3/4/2020.
         weeks: "iso", or "us" for epidemiological weeks.
+        period_day: Whether a week, month or quarter is dated by its "first" day, as by default,
+            or by its "last", which is right for counts of events.
         time_unit: For times like h:mm:ss: "seconds", "minutes", "hours" or "days".
         encoding: Of the file, such as cp1250.
         sheet: Of the workbook.

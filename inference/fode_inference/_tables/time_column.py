@@ -161,30 +161,35 @@ def joined(columns: Columns, names: Sequence[str], calendar: Calendar) -> tuple[
         return _date(dict(zip(map(str, parts), row, strict=True)), calendar)
 
     dates = converted(dataclasses.replace(columns, cells={name: rows}), name, date)  # type: ignore[dict-item]
-    if "week" in parts:
-        note_weeks(columns, calendar)
     others = {own: cells for own, cells in columns.cells.items() if own not in names}
     return dataclasses.replace(columns, cells={name: dates} | others), name
 
 
-def _date(cells: Mapping[str, Cell], calendar: Calendar) -> dt.datetime:
+def _date(cells: Mapping[str, Cell], calendar: Calendar) -> Cell:
+    """A whole period is given as its text, so that it is dated like any other."""
     if "date" in cells:
         return to_date(cells["date"], calendar) + to_elapsed(cells["clock"])
     part = {name: _whole(cell, name) for name, cell in cells.items()}
     if "week" in part:
-        return start_of_week(part["year"], part["week"], calendar.weeks)
+        # This refuses a week that the year lacks.
+        start_of_week(part["year"], part["week"], calendar.weeks)
+        return f"{part['year']:04}-W{part['week']:02}"
     month = part.get("month", 3 * part.get("quarter", 1) - 2)
-    return dt.datetime(part["year"], month, part.get("day", 1)) + DAY * (
-        part.get("day_of_year", 1) - 1
-    )
+    first = dt.datetime(part["year"], month, part.get("day", 1))
+    if "day" in part or "day_of_year" in part:
+        return first + DAY * (part.get("day_of_year", 1) - 1)
+    return f"{first.year:04}" + (f"Q{part['quarter']}" if "quarter" in part else f"M{month:02}")
 
 
 def note_weeks(columns: Columns, calendar: Calendar) -> None:
+    is_last = calendar.period_day == "last"
     if calendar.weeks == "us":
-        columns.notes.append("Weeks are US epidemiological weeks, each dated by its Sunday.")
+        day = "Saturday" if is_last else "Sunday"
+        columns.notes.append(f"Weeks are US epidemiological weeks, each dated by its {day}.")
     else:
         other = "" if calendar.weeks else " For US epidemiological weeks, use --weeks us."
-        columns.notes.append(f"Weeks are ISO weeks, each dated by its Monday.{other}")
+        day = "Sunday" if is_last else "Monday"
+        columns.notes.append(f"Weeks are ISO weeks, each dated by its {day}.{other}")
 
 
 def spelt_out(name: str, cells: list[Cell]) -> list[Cell]:

@@ -17,6 +17,7 @@ from .dates import (
     Calendar,
     is_date,
     is_elapsed,
+    is_period,
     is_week,
     period,
     shown_order,
@@ -62,7 +63,11 @@ class Clock(NamedTuple):
         return (first - self.start) / DAY, (last - self.start) / DAY
 
     def time(self, given: object, option: str) -> float:
-        return self.span(given, option)[0]
+        """A week, month or quarter stands for the same day as it would in the table."""
+        first, last = self.span(given, option)
+        if self.calendar.period_day == "last" and is_period(given):
+            return first + math.floor(last - first)
+        return first
 
     def text(self, time: float) -> str:
         if self.start is None or not abs(time) < _MOST_DAYS:
@@ -159,12 +164,19 @@ def read_times(
             f"--time-unit is for elapsed times such as 1:30:00, which {name!r} does not hold."
         )
     cells, calendar = columns.cells[name], options.calendar
+    if options.period_day and not (options.start or columns.holds(name, is_period)):
+        raise ValueError(
+            f"--period-day is for weeks, months or quarters such as 2021-W05, which {name!r} does "
+            "not hold. Leave it out, and give each count the last time that it covers."
+        )
     if not columns.holds(name, is_date):
         start = None if options.start is None else period(options.start, calendar)[0]
         return numbers.plain(columns, name), Clock(start, calendar=calendar)
     if options.start is not None:
         raise ValueError(f"`start` gives a date to the time 0, but {name!r} holds dates already.")
     calendar = calendar._replace(order=calendar.order or shown_order(dict.fromkeys(cells)))
+    if columns.holds(name, is_period):
+        calendar = calendar._replace(period_day=calendar.period_day or "first")
     dates = converted(columns, name, lambda cell: to_date(cell, calendar))
     start = min(dates)
     if max(dates).year - start.year > 50 and any(

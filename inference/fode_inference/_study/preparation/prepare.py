@@ -95,6 +95,7 @@ def prepare(
     named = (*study.priors, *study.model.vary, *(study.model.separate or ()))
     observations = _observations(model, entries, table, groups, stored, remarks, named)
     observations = list(with_reporting(study, entries, observations, table))
+    remarks += table_checks.early_counts(study, table, observations)
     times = np.unique(table.times)
     origin = find_origin(study.data, table, observations)
     observations = [in_listed_order(o, doses, origin) for o in observations]

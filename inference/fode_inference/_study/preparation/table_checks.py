@@ -1,6 +1,6 @@
 """Whether the table can be fitted as the study would have it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from fode_jax._support.names import within
 from ..._tables.headers import matches
 from ..._tables.notes import on_problems
 from ..._tables.repeats import find_repeats
-from ..._tables.table import Table, row_numbers
+from ..._tables.table import Table, clock_of, row_numbers
 from ..doses import dose_column, infusion_lengths
 from ..model import treatments
+from ..observations.observation import Observation
 from ..remarks import Remark
 from ..schema.sections import ObserveSection, Study
 
@@ -46,6 +47,19 @@ def repeats(study: Study, entries: dict[str, ObserveSection], table: Table) -> I
         raise ValueError(f'{found.text} To pool them, set --group, or `group` under [data], to "".')
     text = f"{found.text} They were fitted as repeated measurements of one population."
     yield Remark("warning", "repeated_times", text)
+
+
+def early_counts(study: Study, table: Table, seen: Sequence[Observation]) -> Iterator[Remark]:
+    """A count covers the time up to its row, so a period's first day is the wrong date for it."""
+    names = [o.name for o in seen if o.is_incidence]
+    if names and clock_of(table).calendar.period_day and not study.data.period_day:
+        text = (
+            f"Each count of {', '.join(names)} was taken to end on the first day of its week, "
+            "month or quarter. If it covers that period, every fitted date is one period early, "
+            "and every intervention acts one period late. In that case fit the original table "
+            'again with --period-day last, or period_day = "last" under [data].'
+        )
+        yield Remark("warning", "early_counts", text)
 
 
 def dose_columns(study: Study, table: Table) -> list[str]:

@@ -84,6 +84,7 @@ class DataSection(_Section):
     origins: str | None = None
     start: str | dt.datetime | dt.date | None = None
     weeks: Literal["iso", "us"] | None = None
+    period_day: Literal["first", "last"] | None = None
     time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
