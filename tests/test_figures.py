@@ -34,6 +34,7 @@ def test_plots_draw_on_the_axes_they_are_given_and_keep_names_as_text():
         ("beta_h and k12", r"$\beta _{h}$ and $k_{12}$"),
         ("E* (S+I)", "$E^*$ ($S$+$I$)"),
         ("predator's alphabet", "predator's alphabet"),
+        ("cut by a third of a", "cut by a third of $a$"),
         ("$x$", r"\$x\$"),
     ],
 )

@@ -31,3 +31,6 @@ def test_the_methods_have_every_equation_value_and_reference(folder):
             r"is (\d+), and (\d+) in.* (\d+) is enough", wording.diagnostics(record)[1]
         )
         assert min(int(numbers[1]), int(numbers[2])) >= int(numbers[3])
+    assert ("own starts" in text) == bool(setup.groups)
+    if record.ordinary and record.wants_ordinary:
+        assert f"Its largest R-hat was {record.ordinary.summary['r_hat'].max():.3f}" in text

@@ -54,7 +54,7 @@ def test_the_whole_posterior_is_the_same_in_any_units(model, observe):
         ({"name": "decay", "derivative": "caputo_fabrizio"}, {}, "unit of time"),
         ({"equations": {"y": "-0.3*y"}}, {}, "unit of time"),
         ({"equations": {"y": "-k*y/(1 + y)"}}, {}, "units of the data"),
-        ({"name": "decay"}, {"k": 0.3}, "k has a fixed value"),
+        ({"name": "decay"}, {"k": 0.3}, "you fixed k"),
         ({"name": "decay", "vary": ["q"]}, {}, "the series share k"),
         ({"name": "decay", "scaling": "rates", "vary": ["q"]}, {"k": 0.3}, None),
         ({"equations": {"y": "c - k*y"}}, {"c": 0}, None),

@@ -133,8 +133,7 @@ def _with_bands(
     timeline = figures.Timeline(
         record.time_label, times, record.setup.times[-1], changes, start=record.setup.table.start
     )
-    curve = "the path" if record.setup.process_noise else "the curve"
-    return partial(figures.data_with_bands, _series(record, bands), timeline, level, curve)
+    return partial(figures.data_with_bands, _series(record, bands), timeline, level)
 
 
 def _series(

@@ -63,12 +63,10 @@ class Residuals(NamedTuple):
     autocorrelations: list[float]  # from lag 1
 
 
-def data_with_bands(
-    series: Sequence[Series], timeline: Timeline, level: float, curve: str
-) -> Figure:
+def data_with_bands(series: Sequence[Series], timeline: Timeline, level: float) -> Figure:
     def draw(ax: Axes, one: Series) -> None:
-        for band, alpha, name in ((one.other, 0.15, "new data"), (one.curve, 0.35, curve)):
-            label = f"{level:.0%} of {name}"
+        for band, alpha, name in ((one.other, 0.15, "predictive"), (one.curve, 0.35, "credible")):
+            label = f"{level:.0%} {name} band"
             ax.fill_between(timeline.times, *band[::2], color=BLUE, alpha=alpha, lw=0, label=label)
         ax.plot(timeline.times, one.curve[1], color=BLUE, label="median")
 

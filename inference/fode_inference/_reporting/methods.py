@@ -63,12 +63,16 @@ def _data(record: Record) -> list[str]:
     setup, name = record.setup, record.setup.study.model.derivative
     data = f"{sum(len(o.values) for o in setup.observations)} observations"
     data += f" of {len(setup.groups)} series" if setup.groups else ""
+    if setup.groups and setup.table.group_name:
+        data += f" (by {setup.table.group_name})"
     first, last = (clock_of(setup.table).text(time) for time in setup.observed_times[[0, -1]])
     source = f" ({_SOURCES[name].cited})" if name in _SOURCES else ""
+    clock = f"in {record.time_label}"
+    if not setup.table.start:
+        clock = f"that of the table's column {record.time_label}"
     return [
         f"We modelled {data}, from {first} to {last}, with {DERIVATIVES[name]}{source}.",
-        f"The time t was measured as {record.time_label}, and the model began at "
-        f"{_moment(setup, setup.origin)}.",
+        f"The time t was {clock}, and the model began at {_moment(setup, setup.origin)}.",
     ]
 
 
@@ -129,7 +133,8 @@ def _features(setup: Setup) -> list[str]:
     if setup.past_ages:
         ages = ", ".join(f"{age:.3g}" for age in reversed(setup.past_ages))
         sentences.append(
-            f"We fitted the past of each state as levels that ended {ages} before the origin."
+            f"We fitted the past of each state as a series of constant levels, which ended {ages} "
+            f"{'days' if setup.table.start else 'units of time'} before the model began."
         )
     for o in setup.observations if setup.scales_incidence else ():
         if order_of_flux(setup, o):
@@ -143,6 +148,9 @@ def _features(setup: Setup) -> list[str]:
             f"We let {name} vary in time as a cubic B-spline with knots {own.spacing:g} apart, "
             f"whose coefficients take a random walk on {scale} scale ({cite.SPLINES.cited})."
         )
+    if setup.groups:
+        but = ", except as follows" if setup.separate or setup.vary else ""
+        sentences.append(f"The series had their own starts, and shared the other parameters{but}.")
     if setup.separate:
         sentences.append(f"We fitted {', '.join(setup.separate)} apart for each treatment.")
     if setup.vary:
@@ -196,6 +204,13 @@ def _sampling(record: Record) -> list[str]:
     elif record.facts.bayes_factor:
         sentences.append(
             f"The Bayes factor for q = 1 is the Savage-Dickey ratio ({cite.DENSITY_AT_ONE.cited})."
+        )
+    if record.ordinary and record.wants_ordinary:
+        own = record.ordinary.summary
+        sentences.append(
+            "We also fitted the ordinary model (q = 1) by itself, with the same priors at q = 1. "
+            f"Its largest R-hat was {own['r_hat'].max():.3f}, and its smallest effective sample "
+            f"size {own['ess_bulk'].min():.0f} in the bulk."
         )
     if (memory := record.facts.memory) and memory.scores:
         names = ", ".join(score.model for score in memory.scores if not score.has_memory)

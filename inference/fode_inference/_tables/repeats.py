@@ -53,13 +53,16 @@ def find_repeats(
         )
     everything = ",".join([*filter(None, [table.group_name]), *columns])
     choice = " ".join(f"--where {shlex.quote(f'{n}={as_text(candidates[n][0])}')}" for n in columns)
+    as_series = f"use --series {shlex.quote(columns[0])}"
+    if len(columns) > 1:
+        as_series = "give that column to --series, and the others to --group"
     return Repeats(
         most,
         columns,
         f"Times repeat{within}, once for each {' and '.join(map(repr, columns))}. "
         f"To fit these as replicates, use --group {shlex.quote(everything)}. "
         f"To fit one, use {choice}. "
-        "If they are different quantities, name the column with --series.",
+        f"If they are different quantities, such as species, {as_series}.",
     )
 
 

@@ -262,8 +262,8 @@ def _differenced(
     if len(corrected):
         rows = ", ".join(map(str, cells.rows[corrected][:10]))
         text += (
-            f" It falls in places, so the fewest totals were left out that leave the rest rising "
-            f"({len(corrected)}, in row {rows}), and the intervals around each were joined."
+            f" A running total should never fall, so {len(corrected)} of them (row {rows}) had to "
+            "be left out. The intervals before and after each were fitted as one."
         )
     remarks.append(Remark("warning" if len(corrected) else "note", "cumulative", text))
     rises = dataclasses.replace(

@@ -26,8 +26,9 @@ def unit_warning(
     rates = [name for name in quantities.rates if priors[name] != 0]
     if fixed := [name for name in rates if not isinstance(priors[name], Prior)]:
         return (
-            f"q depends on the unit of time: {', '.join(fixed)} has a fixed value, "
-            'but its unit is a power of time that changes with q. scaling = "rates" avoids that.'
+            f"q depends on the unit of time: you fixed {', '.join(fixed)}, and the unit of a rate "
+            "changes with q. The ordinary model is not affected. To avoid this, "
+            'set scaling = "rates" under [model].'
         )
     shared = [name for name in rates if name not in quantities.vary]
     if shared and set(orders) & set(quantities.vary):
