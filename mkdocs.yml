@@ -48,6 +48,7 @@ nav:
       - process_noise.md
   - Write and run a model:
       - models.md
+      - published.md
       - derivatives.md
       - events.md
       - groups.md

@@ -1,4 +1,4 @@
-"""The printed values and statements that docs/models.md sets beside computed ones."""
+"""The printed values and statements that docs/published.md sets beside computed ones."""
 
 import numpy as np
 import pytest
