@@ -11,7 +11,6 @@ import jax
 from fode_jax._batches.devices import CORES
 
 from . import (
-    against_release,
     against_stan,
     commands,
     decisions,
@@ -41,10 +40,10 @@ SECTIONS = {
         scaling.horizon,
         scaling.states,
         scaling.series,
+        scaling.subjects,
         many_states.age_groups,
         many_states.cells,
-        against_release.diffusion,
-        against_release.first_call,
+        commands.first_call,
         xla.unfused,
         xla.compile_options,
         xla.vector_width,
@@ -65,7 +64,7 @@ SECTIONS = {
 }
 # These take tens of minutes, and run only when they are named.
 LONG = ("default_fits", "known_reproduction", "calibration", "calibration_with_process_noise")
-LONG += ("verdicts", "late_orders")
+LONG += ("verdicts", "late_orders", "subjects")
 
 
 def hardware() -> str:

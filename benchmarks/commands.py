@@ -1,6 +1,5 @@
 """Whole commands in fresh processes, and the published runs of calibration."""
 
-import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .common import DEMO, ROOT, process, unpack_release
+from .common import DEMO, ROOT, process
 
 _WITH_PEAK = """
 import atexit, sys, fode_cli
@@ -32,29 +31,31 @@ def _changed_study(folder: Path) -> Path:
     return folder / "changed.toml"
 
 
+def first_call(repeats: int = 3) -> dict[str, Any]:
+    def seconds(solver: str, work: str) -> float:
+        return float(process("benchmarks/one_solve.py", solver, work)["output"].split()[-1])
+
+    solvers, found = ("ours", "diffrax"), {}
+    for work in ("solve", "gradient"):
+        turns = [[seconds(solver, work) for solver in solvers] for _ in range(repeats)]
+        found[work] = dict(zip(solvers, np.median(turns, axis=0).tolist(), strict=True))
+    return found
+
+
 def fit(repeats: int = 2) -> dict[str, Any]:
-    """Against the last release, which is taken from git, and against a plain script."""
-    seconds: dict[str, list[float]] = {"peer": [], "release": [], "cold": [], "changed": []}
+    """The demo from an empty cache and then with small changes, against a plain script."""
+    seconds: dict[str, list[float]] = {"peer": [], "cold": [], "changed": []}
     ess = {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        old = unpack_release(folder)
-        runs = {
-            "release": (old, old / DEMO.relative_to(ROOT)),
-            "cold": (ROOT, DEMO),
-            "changed": (ROOT, _changed_study(folder)),
-        }
+        studies = {"cold": DEMO, "changed": _changed_study(folder)}
         for repeat in range(repeats):
             peer = process("benchmarks/plain_numpyro.py")
             seconds["peer"].append(peer["seconds"])
             ess["peer"] = float(peer["output"].split()[-1])
-            for name, (source, study) in runs.items():
-                out = folder / f"{name}-{repeat}"
-                variables = {
-                    "FODE_CACHE_DIR": str(folder / f"cache-{source.name}-{repeat}"),
-                    "PYTHONPATH": os.pathsep.join([str(source), str(source / "inference")]),
-                }
-                run = process("-m", "fode_cli", "fit", study, "--out", out, cwd=source, **variables)
+            for name, study in studies.items():
+                out, cache = folder / f"{name}-{repeat}", str(folder / f"cache-{repeat}")
+                run = process("-m", "fode_cli", "fit", study, "--out", out, FODE_CACHE_DIR=cache)
                 seconds[name].append(run["seconds"])
                 ess[name] = float(pd.read_csv(out / "summary.csv")["ess_bulk"].min())
     return {"seconds": {name: float(np.median(x)) for name, x in seconds.items()}, "ess": ess}

@@ -1,8 +1,6 @@
 """The problem that most benchmarks share, and the way they are timed."""
 
-import compileall
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,7 +19,6 @@ jax.config.update("jax_enable_x64", True)
 
 ROOT = Path(__file__).parent.parent
 DEMO = ROOT / "inference" / "studies" / "lynx_hare.toml"
-FIRST_RELEASE, LAST_RELEASE = "bfe6dea", "0912258"
 # What the longest sections have found so far.
 UNFINISHED = ROOT / "benchmarks" / "unfinished"
 TARGET_ERROR = 1e-6
@@ -71,7 +68,7 @@ def race(calls: Mapping[str, Callable[[], Any]], seconds: float = 3.0) -> dict[s
     return {name: float(np.median(found)) for name, found in times.items()}
 
 
-def process(*arguments: Any, cwd: Path = ROOT, **environment: str) -> dict[str, Any]:
+def process(*arguments: Any, **environment: str) -> dict[str, Any]:
     """Wall seconds, peak megabytes and output of a fresh Python process."""
     start = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
@@ -80,7 +77,7 @@ def process(*arguments: Any, cwd: Path = ROOT, **environment: str) -> dict[str, 
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        cwd=cwd,
+        cwd=ROOT,
         env=os.environ | environment,
     ) as child:
         output = child.stdout.read()
@@ -91,21 +88,11 @@ def process(*arguments: Any, cwd: Path = ROOT, **environment: str) -> dict[str, 
     return {"seconds": time.perf_counter() - start, "megabytes": peak, "output": output}
 
 
-def unpack_release(folder: Path, commit: str = LAST_RELEASE) -> Path:
-    """Its source, from git."""
-    source = folder / "release"
-    subprocess.run(["git", "archive", "-o", folder / "old.zip", commit], cwd=ROOT, check=True)
-    shutil.unpack_archive(folder / "old.zip", source)
-    compileall.compile_dir(source, quiet=2)
-    return source
-
-
-def cold_fit(study: Path, out: Path, source: Path = ROOT) -> dict[str, Any]:
+def cold_fit(study: Path, out: Path) -> dict[str, Any]:
     """`fode fit` with an empty cache."""
-    command = "-m", "fode_cli", "fit", study, "--out", out, "--force"
-    path = os.pathsep.join([str(source), str(source / "inference")])
     with tempfile.TemporaryDirectory() as cache:
-        return process(*command, cwd=source, FODE_CACHE_DIR=cache, PYTHONPATH=path)
+        command = "-m", "fode_cli", "fit", study, "--out", out, "--force"
+        return process(*command, FODE_CACHE_DIR=cache)
 
 
 def _peak_megabytes(output: str) -> float | None:

@@ -24,14 +24,22 @@ from fode_inference._modes.windows import improve, without_order_priors
 from fode_inference._result import record_of
 from fode_inference._study.preparation.prepare import prepare
 
-from .common import DEMO, UNFINISHED, cold_fit, unpack_release
+from .common import DEMO, UNFINISHED, cold_fit
+from .markdown import duration, table
 from .simulated import KINDS, STUDIES
 
 SEEDS = range(5)
-_FITS_TO_A_DEMO = 10
 # In log density.
 _SAME_HEIGHT = 0.5
 _OTHER_SEARCH = {"starts": 64, "seed": 1}
+_METHOD = """## Default fits
+
+`make bench ARGS=default_fits`, on {stack}, runs `fode fit` from an empty cache, with no priors and no settings, on
+seeded data of each kind in `benchmarks/simulated.py` and on the bundled data. The best known mode is
+the higher of a descent from the true values and a search with twice the starts and another seed. A fit
+has reached it if a descent from its draws ends within 0.5 in log density. The whole command includes the rivals and the ordinary model's fit.
+
+"""
 
 
 def _bundled() -> Iterator[tuple[str, dict[str, Any], dict[str, float]]]:
@@ -46,8 +54,8 @@ def _bundled() -> Iterator[tuple[str, dict[str, Any], dict[str, float]]]:
 def _simulated(folder: Path) -> Iterator[tuple[str, dict[str, Any], dict[str, float]]]:
     for kind in (*KINDS, *STUDIES):
         for seed in SEEDS if kind in KINDS else SEEDS[:1]:
-            table, sections, truth = kind(np.random.default_rng(seed))
-            table.to_csv(folder / "table.csv", index=False)
+            frame, sections, truth = kind(np.random.default_rng(seed))
+            frame.to_csv(folder / "table.csv", index=False)
             data = sections.get("data", {}) | {"file": "table.csv"}
             yield kind.__name__.replace("_", " "), sections | {"data": data}, truth
 
@@ -81,11 +89,9 @@ def default_fits() -> dict[str, Any]:
     runs = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        release, fits = unpack_release(folder), itertools.chain(_simulated(folder), _bundled())
+        fits = itertools.chain(_simulated(folder), _bundled())
         for kind, sections, truth in itertools.islice(fits, len(runs), None):
             found: dict[str, Any] = {"kind": kind}
-            if len(runs) % _FITS_TO_A_DEMO == 0:
-                found["demo"] = cold_fit(DEMO, folder / f"demo{len(runs)}", release)["seconds"]
             (folder / "study.toml").write_text(tomli_w.dumps(sections))
             run = cold_fit(folder / "study.toml", folder / "out")
             result = fi.load(folder / "out")
@@ -96,4 +102,20 @@ def default_fits() -> dict[str, Any]:
             with path.open("a") as file:
                 print(json.dumps(found), file=file)
     path.unlink()
-    return {"demo": float(np.median([run["demo"] for run in runs if "demo" in run])), "runs": runs}
+    return {"runs": runs}
+
+
+def section(stack: str, found: dict[str, Any]) -> str:
+    def row(label: str, runs: list[dict]) -> list[Any]:
+        times = [run["seconds"] for run in runs]
+        sound = sum(run["converged"] and run["best"] for run in runs)
+        flagged = sum(not run["converged"] for run in runs)
+        to_posterior = max(run["posterior"] for run in runs)
+        counts = len(runs), sound, flagged, len(runs) - sound - flagged
+        return [label, *counts, *map(duration, (np.median(times), max(times), to_posterior))]
+
+    kinds = dict.fromkeys(run["kind"] for run in found["runs"])
+    rows = [row(kind, [run for run in found["runs"] if run["kind"] == kind]) for kind in kinds]
+    outcomes = "Converged at the best mode", "Said that it failed", "Missed it, and did not say"
+    header = ["Kind", "Fits", *outcomes, "Median time", "Longest", "Longest to a saved posterior"]
+    return _METHOD.format(stack=stack) + table(header, [*rows, row("**all**", found["runs"])])

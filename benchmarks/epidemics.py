@@ -80,7 +80,7 @@ def epidemic_fits() -> dict[str, Any]:
     }
     with tempfile.TemporaryDirectory() as scratch:
         path, out = Path(scratch) / "study.toml", Path(scratch) / "out"
-        found: dict[str, Any] = {"demo": cold_fit(DEMO, out)["seconds"], "runs": {}}
+        found: dict[str, Any] = {"runs": {}}
         for name, sections in studies.items():
             path.write_text(tomli_w.dumps(sections))
             run, result = cold_fit(path, out), fi.load(out)
@@ -104,10 +104,8 @@ def section(stack: str, fits: dict[str, Any], known: dict[str, Any]) -> str:
             name,
             "yes" if run["converged"] else "no",
             f"{run['ess']:.0f}",
-            *(
-                f"{run[x] / fits['demo']:.1f} ({duration(run[x])})"
-                for x in ("posterior", "seconds")
-            ),
+            duration(run["posterior"]),
+            duration(run["seconds"]),
         ]
         for name, run in fits["runs"].items()
     ]
@@ -115,8 +113,7 @@ def section(stack: str, fits: dict[str, Any], known: dict[str, Any]) -> str:
     recovered = [[world, *means(runs)] for world, runs in everything.items()]
     parts = [
         "## Epidemics\n",
-        f"On {stack}: `inference/studies/germany.toml` with default settings, from an empty cache. "
-        f"Times are multiples of the demo's in the same run, which took {duration(fits['demo'])}.\n"
+        f"These are fits of `inference/studies/germany.toml` on {stack}, with default settings and an empty cache.\n"
         "With q free, the whole run includes the fit of the ordinary model.\n",
         table(["Fit", "Converged", "Least ESS", "To a saved posterior", "Whole run"], times),
         f"The same model was fitted to {DAYS} simulated days with a known R(t), reported with a "

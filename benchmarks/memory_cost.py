@@ -7,7 +7,7 @@ from typing import Any
 import fode_inference as fi
 import tomli_w
 
-from .common import DEMO, cold_fit
+from .common import cold_fit
 from .worlds import WORLDS, study
 
 _WITH_RIVALS = ("gompertz", "cycles_crowded", "caputo_predation")
@@ -26,10 +26,9 @@ def _seconds(name: str, folder: Path, **model: Any) -> tuple[float, str]:
 def memory_cost() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         folder, rivals = Path(scratch), {}
-        demo = cold_fit(DEMO, folder / "out")["seconds"]
         shocks, _ = _seconds("cycles_shocks", folder, process_noise=True)
         for name in _WITH_RIVALS:
             alone, _ = _seconds(name, folder, rivals=False)
             whole, answer = _seconds(name, folder)
             rivals[WORLDS[name].truth] = {"alone": alone, "whole": whole, "answer": answer}
-    return {"demo": demo, "shocks": shocks, "rivals": rivals}
+    return {"shocks": shocks, "rivals": rivals}

@@ -78,8 +78,7 @@ def cost(stack: str, found: dict[str, Any]) -> str:
     ]
     header = ["Data", "Answer", "With `--no-rivals`", "In all", "Rivals over the fit"]
     return (
-        f"### What that costs\n\nWhole commands with default settings and an empty cache, "
-        f"on {stack}, timed once.\nA fit of Lotka-Volterra with process noise to 31 rows takes "
-        f"{duration(found['shocks'])}, or {found['shocks'] / found['demo']:.1f} times "
-        "the demo's.\n\n" + table(header, rows)
+        f"### What the rivals cost\n\nThese are whole commands with default settings and an empty cache, "
+        f"timed once on {stack}.\nA fit of Lotka-Volterra with process noise to 31 rows takes "
+        f"{duration(found['shocks'])}.\n\n" + table(header, rows)
     )

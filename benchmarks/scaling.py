@@ -1,6 +1,7 @@
 """How time and memory grow with the horizon, and with the number of states or series."""
 
 import functools
+import time
 from typing import Any
 
 import fode_inference as fi
@@ -84,3 +85,19 @@ def series() -> dict[str, Any]:
         frozen = objective.gradients.freeze([objective.points([z])[0].steps])
         calls[str(count)] = functools.partial(objective.evaluate, frozen, z[None])
     return {count: {"seconds": seconds} for count, seconds in race(calls).items()}
+
+
+def subjects() -> dict[str, Any]:
+    """The CPU time of a default fit of pooled subjects, without the rivals."""
+    found = {}
+    for count in (30, 300):
+        table, sections, _ = pooled_doses(np.random.default_rng(0), count)
+        sections["data"]["frame"] = table
+        study, began = fi.Study(**sections).updated(model={"rivals": False}), time.process_time()
+        result = fi.fit(study)
+        found[str(count)] = {
+            "seconds": time.process_time() - began,
+            "converged": result.converged,
+            "ess": result.summary()["ess_bulk"].min(),
+        }
+    return found

@@ -149,7 +149,7 @@ WORLDS = {
     ),
     "two_compartments": _loss("Two compartments", False, two_compartments, INDOMETHACIN, 0.1),
     "second_order": _loss(
-        "Second-order loss, over four decades",
+        "Second-order loss, to 10,000 times the first time",
         False,
         ordinary(lambda t, y: [-1.2 * y**2], [1]),
         DECADES,
@@ -183,7 +183,7 @@ WORLDS = {
         0.08,
     ),
     "caputo_decay_long": _loss(
-        "The same, over four decades", True, caputo(decay, 0.7, [1.0]), DECADES, 0.08
+        "The same, to 10,000 times the first time", True, caputo(decay, 0.7, [1.0]), DECADES, 0.08
     ),
     "caputo_predation": _cycles(
         "Caputo Lotka-Volterra, q = 0.85", True, caputo(predation(), 0.85, [60.0, 6.0]), 0.05
