@@ -59,12 +59,13 @@ SECTIONS = {
         memory_cost.memory_cost,
         verdicts.verdicts,
         verdicts.late_orders,
+        verdicts.late_verdicts,
         verdicts.lynx_and_hare,
     )
 }
 # These take tens of minutes, and run only when they are named.
 LONG = ("default_fits", "known_reproduction", "calibration", "calibration_with_process_noise")
-LONG += ("verdicts", "late_orders", "subjects")
+LONG += ("verdicts", "late_orders", "late_verdicts", "subjects")
 
 
 def hardware() -> str:

@@ -15,7 +15,7 @@ The rivals' priors were tuned on other data sets from the first and last tables'
 some like them. The worlds of the middle table were written after those priors were fixed.
 Where no best rival is named, the fits settled the answer without any, so the rivals went untested.
 """
-_LATE = """`make bench ARGS=late_orders`, on {stack}, fits records of 41 rows with 8% noise, from
+_LATE = """`make bench ARGS="late_orders late_verdicts"`, on {stack}, fits records of 41 rows with 8% noise, from
 cycles with memory that had run for 60 to 70 units before the first row. A record is covered if the
 90% interval of q holds the truth. The bias is that of the posterior mean, with its standard error.
 A "yes" needs the rivals, which only the first records of each kind met. They include the Caputo

@@ -77,7 +77,8 @@ def write() -> None:
         parts.append(memory_page.verdicts(stack, found))
     stack, found = first("lynx_and_hare")
     if found:
-        parts.append(memory_page.late_records(stack, first("late_orders")[1], found))
+        late = zip(first("late_orders")[1] or (), first("late_verdicts")[1] or (), strict=False)
+        parts.append(memory_page.late_records(stack, [a | b for a, b in late], found))
     stack, found = first("memory_cost")
     if found:
         parts.append(memory_page.cost(stack, found))

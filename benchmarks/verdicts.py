@@ -18,9 +18,9 @@ from .worlds import WORLDS, study_of
 
 Outcome = dict[str, Any]
 
-DATA_SETS, LATE_DATA_SETS = 10, 40
+DATA_SETS = 40
 # A late record's rivals take twice as long as its fit, so only so many of each kind meet them.
-LATE_VERDICTS = 5
+LATE_VERDICTS = 10
 # Half the default chains and a quarter of the starts. The rivals are as in any fit.
 SAMPLER = {"chains": 2, "starts": 8}
 PASTS = ("constant", "unknown")
@@ -64,17 +64,18 @@ def outcomes(name: str) -> list[Outcome]:
     )
 
 
-def _late_name(model: str, q: float, past: str) -> str:
-    return f"late-{model}-{q}-{past}"
+def _late_name(model: str, q: float, past: str, rivals: bool) -> str:
+    return f"late-{model}-{q}-{past}" + "-rivals" * rivals
 
 
-def _late_outcomes(model: str, q: float, past: str) -> list[Outcome]:
+def _late_outcomes(model: str, q: float, past: str, rivals: bool) -> list[Outcome]:
     def outcome(seed: int) -> Outcome:
         study = study_of(LATE_RECORDS[model, q], f"{model} {q}", seed)
-        rivals = {} if seed < LATE_VERDICTS else {"rivals": False}
-        return _answer(study.updated(model={"past": past} | rivals), seed)
+        keys = {"past": past} | ({} if rivals else {"rivals": False})
+        return _answer(study.updated(model=keys), seed)
 
-    return _kept(_late_name(model, q, past), outcome, LATE_DATA_SETS)
+    count = LATE_VERDICTS if rivals else DATA_SETS
+    return _kept(_late_name(model, q, past, rivals), outcome, count)
 
 
 def verdicts() -> dict[str, Any]:
@@ -99,11 +100,11 @@ def verdicts() -> dict[str, Any]:
 
 
 def late_orders() -> list[dict[str, Any]]:
-    """How well q is estimated from late records under each past, and how they are answered."""
+    """How well q is estimated from late records under each past."""
     rows = []
     for (model, q), world in LATE_RECORDS.items():
         for past in PASTS:
-            runs = _late_outcomes(model, q, past)
+            runs = _late_outcomes(model, q, past, rivals=False)
             low, mean, high = np.transpose([run["q"] for run in runs])
             answers = [run["answer"] for run in runs]
             rows.append(
@@ -111,10 +112,18 @@ def late_orders() -> list[dict[str, Any]]:
                 | {"covered": int(np.sum((low <= q) & (q <= high))), "bias": mean.mean() - q}
                 | {"error": mean.std(ddof=1) / np.sqrt(len(runs))}
                 | {"untrusted": sum(not run["converged"] for run in runs)}
-                | {"judged": LATE_VERDICTS, "yes": answers.count("yes"), "no": answers.count("no")}
+                | {"no": answers.count("no")}
             )
-    _forget(_late_name(*key, past) for key in LATE_RECORDS for past in PASTS)
+    _forget(_late_name(*key, past, False) for key in LATE_RECORDS for past in PASTS)
     return rows
+
+
+def late_verdicts() -> list[dict[str, Any]]:
+    """How often the first of those records get a "yes", in the order of `late_orders`."""
+    kinds = [(*key, past, True) for key in LATE_RECORDS for past in PASTS]
+    answers = [[run["answer"] for run in _late_outcomes(*kind)] for kind in kinds]
+    _forget(_late_name(*kind) for kind in kinds)
+    return [{"judged": len(own), "yes": own.count("yes")} for own in answers]
 
 
 def lynx_and_hare() -> dict[str, Any]:
