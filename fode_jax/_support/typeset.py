@@ -11,18 +11,14 @@ _GREEK = {
     Omega""".split()  # noqa: SIM905
 } | {"lam": "\\lambda ", "Lam": "\\Lambda ", "eps": "\\epsilon "}
 _SYMBOL = re.compile(
+    r"(?!(?<=[a-z] )a [a-z])"  # between two words, "a" is the article
     rf"(?<![\w'’.])({'|'.join(_GREEK)}|[A-Za-zα-ω])(?:(\d+)|_([A-Za-z0-9]+))?((?<=[Eq])\*(?![\w(]))?"
     r"(?![\w'’])"
 )
-_ARTICLE = re.compile("[a-z] a [a-z]")
 
 
 def _in_mathematics(found: re.Match[str]) -> str:
     stem, digits, subscript, star = found.groups()
-    if found[0] == "a" and _ARTICLE.search(
-        found.string[max(found.start() - 2, 0) : found.end() + 2]
-    ):
-        return "a"
     lowered = f"_{{{digits or subscript}}}" if digits or subscript else ""
     return f"${_GREEK.get(stem, stem)}{lowered}{'^*' if star else ''}$"
 
